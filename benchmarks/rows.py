@@ -25,7 +25,7 @@ from sklearn.datasets import dump_svmlight_file
 
 from torchpgextra.__main__ import main as command
 from torchpgextra.app import data, results
-from torchpgextra.app.world import World
+from torchpgextra.app.common.world import World
 
 from .processes import peak_megabytes
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchpgextra.app.checkpoints import FORMAT
+from torchpgextra.app.run.checkpoints import FORMAT
 
 # Whole numbers, not standardised, so that every machine reads exactly the same data.
 COMMAND = "recipe=lasso data.path=site*.csv data.target=y data.standardize=false penalty.l2=0.1"

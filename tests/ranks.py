@@ -24,7 +24,7 @@ CONTEXT.set_forkserver_preload(
         "sklearn.covariance",
         "sklearn.linear_model",
         "torchpgextra.app.cli",
-        "torchpgextra.app.job",
+        "torchpgextra.app.run.job",
         "matplotlib.figure",
         "matplotlib.backends.backend_agg",
         "sklearn.datasets",

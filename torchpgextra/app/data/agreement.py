@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..dataset import TargetKind
-from ..world import UserError, World
+from ..common.dataset import TargetKind
+from ..common.errors import UserError
+from ..common.world import World
 from .classes import find_classes, merge_levels
 from .columns import Labels, too_many_levels
 from .limits import FEW_LEVELS, MAX_COVARIANCE_TERMS, MAX_LEVELS, MAX_TERMS

@@ -4,8 +4,8 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 
-from ..dataset import TargetKind
-from ..world import UserError
+from ..common.dataset import TargetKind
+from ..common.errors import UserError
 from .limits import MAX_LEVELS
 from .names import commonest, label, label_key, listing, natural_order, quoted, setting
 from .schema import Target

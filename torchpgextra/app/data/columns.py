@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..world import UserError
+from ..common.errors import UserError
 from .limits import FEW_LEVELS, MAX_LEVELS
 from .names import counted, label, quoted, setting
 from .numerals import Readings, read_numbers

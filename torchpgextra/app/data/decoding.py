@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 
 import charset_normalizer
 
-from ..world import UserError
+from ..common.errors import UserError
 from .names import quoted, tidy
 
 # Sets of words that a file is expected to hold, the most trusted first.

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ..world import UserError
+from ..common.errors import UserError
 from .header import SEARCHED_ROWS, filled, find_header, make_table, names_found, no_header
 from .options import Options
 from .table import Origin, Table, check_width

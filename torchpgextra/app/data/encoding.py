@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..dataset import Dataset, Shard, Site, TargetKind
-from ..world import UserError, World
+from ..common.dataset import Dataset, Shard, Site, TargetKind
+from ..common.errors import UserError
+from ..common.world import World
 from .agreement import agree_on_features, agree_on_schema
 from .columns import Expected, Labels
 from .names import listing, name_key

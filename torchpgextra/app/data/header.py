@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..world import UserError
+from ..common.errors import UserError
 from .names import name_key, quoted, tidy
 from .options import Options
 from .table import Origin, Table

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..world import UserError
+from ..common.errors import UserError
 from .limits import MAX_SPARSE_TERMS
 from .table import SPARSE_TARGET, Origin, Table
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..dataset import Dataset, Shard, Site, TargetKind
-from ..settings import check_agents
-from ..world import UserError, World
+from ..common.dataset import Dataset, Shard, Site, TargetKind
+from ..common.errors import UserError
+from ..common.settings import check_agents
+from ..common.world import World
 from .builtin import BUILTIN, BUILTIN_TARGET, read_builtin
 from .classes import merge_levels
 from .encoding import Source, encode
@@ -39,7 +40,7 @@ _SHARED = [
 
 
 @dataclass(frozen=True)
-class _Alone(World):
+class _LocalWorld(World):
     """For a table that every rank holds in full, where there is nothing to ask the others."""
 
     def gather(self, notes: Sequence[Any]) -> list[Any]:
@@ -51,7 +52,7 @@ def load(
 ) -> Dataset:
     """Collective: a problem at any site raises the same `UserError` on every rank."""
     try:
-        with world.together():
+        with world.sharing_errors():
             settings = Options.parse(options)
             _check_recipe(settings, kind)
         _check_ranks_agree(settings, world)
@@ -87,7 +88,7 @@ def _check_ranks_agree(options: Options, world: World) -> None:
 
 def _load_sites(options: Options, kind: TargetKind, world: World, agents: int | None) -> Dataset:
     """One file per agent."""
-    with world.together():
+    with world.sharing_errors():
         files = find_files(options.path)
     files = own_files(files, world)
     if world.simulated:
@@ -116,9 +117,9 @@ def _load_and_split(
     options: Options, kind: TargetKind, world: World, agents: int | None, seed: int
 ) -> Dataset:
     """One table for all agents."""
-    with world.together():
+    with world.sharing_errors():
         options, tables = _open_one(options)
-        dataset, (source,) = encode(tables, kind, options, _Alone())
+        dataset, (source,) = encode(tables, kind, options, _LocalWorld())
         whole = dataset.shards[0]
         if options.site:
             parts, sites = _split_by_site(source, options.site, agents)
@@ -154,7 +155,7 @@ def _open_one(options: Options) -> tuple[Options, list[Table]]:
                 f"data.{'site' if options.site else 'split'} shares out one file, but data.path "
                 f"matches {len(files):,}, which are one agent each. Remove that setting."
             )
-        return options, open_files(files, options, _Alone())
+        return options, open_files(files, options, _LocalWorld())
     assert options.builtin is not None
     table = read_builtin(options.builtin)
     if options.target and not table.has(options.target):

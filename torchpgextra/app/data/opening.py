@@ -5,7 +5,8 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..world import UserError, World
+from ..common.errors import UserError
+from ..common.world import World
 from .limits import MAX_LEVELS
 from .names import tidy
 from .options import Options

@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from ..settings import DATA_LISTS, DATA_TEXTS
-from ..world import UserError
+from ..common.errors import UserError
+from ..common.settings import DATA_LISTS, DATA_TEXTS
 from .builtin import BUILTIN
 from .names import name_key, quoted, readable
 from .splits import SPLITS

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..world import UserError
+from ..common.errors import UserError
 from . import libsvm
 from .decoding import Hints, decode, describe_guess
 from .delimited import read_delimited

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..world import UserError
+from ..common.errors import UserError
 from .columns import Column, Expected, Labels, Numbers, read_columns
 from .names import counted, quoted, setting
 from .options import Options

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..world import UserError, World
+from ..common.errors import UserError
+from ..common.world import World
 from .names import listing
 from .schema import Schema
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..dataset import TargetKind
-from ..world import UserError
+from ..common.dataset import TargetKind
+from ..common.errors import UserError
 from .columns import Expected, Labels
 from .names import label_key, listing, quoted
 from .records import Records

@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from ..world import UserError, World
+from ..common.errors import UserError
+from ..common.world import World
 from .names import counted, listing, natural_order, readable
 
 Item = TypeVar("Item")
@@ -43,7 +44,7 @@ def own_files(files: list[Path], world: World) -> list[Path]:
     names = [file.name for file in files]
     sizes = [file.stat().st_size if file.exists() else 0 for file in files]
     views = world.gather([[digest(repr(view).encode()) for view in (names, (names, sizes))]])
-    with world.together():
+    with world.sharing_errors():
         if len(files) == 1:
             return files
         # Hosts may use the same names for different files, which their sizes give away.

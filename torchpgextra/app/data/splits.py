@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..world import UserError
+from ..common.errors import UserError
 
 SPLITS = ("iid", "sorted", "dirichlet")
 # A target with more values than this is cut into as many quantile bins for the Dirichlet split.

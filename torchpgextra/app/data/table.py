@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..world import UserError
+from ..common.errors import UserError
 from .limits import MAX_COLUMNS
 from .names import listing, name_key, quoted
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..world import UserError
+from ..common.errors import UserError
 from .columns import MISSING
 from .header import SEARCHED_ROWS, filled, find_header, make_table, names_found, no_header
 from .names import listing, quoted

@@ -1,14 +1,14 @@
 """What each recipe minimises."""
 
-from ..dataset import TargetKind
-from ..world import UserError
-from .base import Evidence, Outcome, Problem, Setup
+from ..common.dataset import TargetKind
+from ..common.errors import UserError
+from .base import Problem, RunRecord, SeparationState, Setup
 from .covariance import Covariance
 from .families import FAMILIES
 from .linear import Linear
 from .mlp import Perceptron
 
-__all__ = ["Evidence", "Outcome", "Problem", "Setup", "look_up"]
+__all__ = ["Problem", "RunRecord", "SeparationState", "Setup", "look_up"]
 
 _RECIPES: dict[str, tuple[type[Problem], TargetKind]] = {
     **{name: (Linear, family.kind) for name, family in FAMILIES.items()},

@@ -15,11 +15,10 @@ from torch import Tensor
 
 from ... import prox
 from ...topology import Topology
-from ..dataset import Dataset
-from ..folder import Folder
-from ..metrics import Line
-from ..settings import Settings
-from ..world import World
+from ..common.dataset import Dataset
+from ..common.settings import Settings
+from ..common.world import World
+from ..results.folder import Folder
 
 
 @dataclass(frozen=True)
@@ -47,18 +46,18 @@ class Setup:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RunRecord:
     converged: bool
     topology: Topology
-    history: list[Line]
+    history: list[dict[str, Any]]
     penalty: dict[str, float]
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """What the run so far shows about the problem. It is saved with each checkpoint."""
+class SeparationState:
+    """What the checks for separation have found. Its fields are part of the checkpoint format."""
 
-    model: list[Tensor] | None = None  # the agents' mean at the last look, to see how it drifts
+    model: list[Tensor] | None = None  # the agents' mean at the last check, to measure drift
     proof: str | None = None  # why there is no minimiser
 
 
@@ -77,23 +76,23 @@ class Problem(abc.ABC):
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
-        self.evidence = Evidence()
+        self.separation = SeparationState()
         self._variables: list[_Variable] = []
 
     @abc.abstractmethod
-    def misfit(self, iteration: int) -> Callable[[], Tensor]:
+    def data_loss(self, iteration: int) -> Callable[[], Tensor]:
         """A closure for this iteration: (n/M)·Σ of the rows' losses, for each local agent."""
 
     @abc.abstractmethod
-    def report(self, folder: Folder, outcome: Outcome) -> list[str]:
+    def report(self, folder: Folder, record: RunRecord) -> list[str]:
         """Write the model that all agents now hold, and describe it. Collective."""
 
-    def doubt(self) -> str | None:
+    def why_unreliable(self) -> str | None:
         """Why the point that all agents now hold may be far from any minimiser. Collective."""
         return None
 
-    def gather_evidence(self) -> None:
-        """Bring `evidence` up to date, if the problem can lack a minimiser. Collective."""
+    def check_separation(self) -> None:
+        """Bring `separation` up to date, if the problem can lack a minimiser. Collective."""
         return
 
     @property
@@ -118,9 +117,9 @@ class Problem(abc.ABC):
 
     def smooth_part(self, iteration: int) -> Callable[[], Tensor]:
         """A closure that gives h_i for each local agent."""
-        misfit = self.misfit(iteration)
+        data_loss = self.data_loss(iteration)
         ridged = [(v.l2, v.values) for v in self._variables if v.l2 is not None]
-        return lambda: sum((_per_agent(l2 * values.square()) for l2, values in ridged), misfit())
+        return lambda: sum((_per_agent(l2 * values.square()) for l2, values in ridged), data_loss())
 
     @torch.no_grad()
     def nonsmooth_part(self) -> float:
@@ -134,14 +133,14 @@ class Problem(abc.ABC):
         return self.setup.world.total(values.double().sum(0).numpy(force=True)) / self.setup.agents
 
     @torch.no_grad()
-    def agree(self, converged: bool) -> None:
+    def average_models(self, converged: bool) -> None:
         """Give every agent the mean of their models. Collective."""
         world = self.setup.world
         for variable in self._variables:
             values = variable.values
             mean = self.mean(values)
             if converged and variable.l1 is not None:
-                # The agents agree to within the tolerance, so one exact zero speaks for all.
+                # The agents agree to within the tolerance, so a zero on one agent counts for all.
                 mean[world.total((values == 0).sum(0).cpu().numpy()) > 0] = 0
             values.copy_(torch.from_numpy(mean))
 

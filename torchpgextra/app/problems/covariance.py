@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .. import results
-from ..dataset import Fit
-from ..folder import Folder
-from ..world import UserError
-from .base import Outcome, Problem, Setup
+from ..common.dataset import Fit
+from ..common.errors import UserError
+from ..results.folder import Folder
+from .base import Problem, RunRecord, Setup
 from .rows import dense, pooled_moments
 
 _MOST_ENTRIES = 20_000_000  # of all the local agents' matrices
@@ -53,7 +53,7 @@ class Covariance(Problem):
         identity = setup.tensor(np.eye(len(terms)))
         self._precision = self.variable(identity, self._unit * (1 - identity))
 
-    def misfit(self, iteration: int) -> Callable[[], Tensor]:
+    def data_loss(self, iteration: int) -> Callable[[], Tensor]:
         def closure() -> Tensor:
             precision = (self._precision + self._precision.mT) / 2
             factor, failed = torch.linalg.cholesky_ex(precision)
@@ -63,10 +63,10 @@ class Covariance(Problem):
 
         return lambda: closure() - self._share * self._log_det_of_units
 
-    def report(self, folder: Folder, outcome: Outcome) -> list[str]:
+    def report(self, folder: Folder, record: RunRecord) -> list[str]:
         precision = (self._precision[0] * self._unit).numpy(force=True)
         symmetric = (precision + precision.T) / 2 + 0.0
-        fit = Fit("covariance", symmetric, np.empty(0), self.objective(), **vars(outcome))
+        fit = Fit("covariance", symmetric, np.empty(0), self.objective(), **vars(record))
         return results.write(
             folder.path, self.setup.dataset, fit, self.setup.world, writer=folder.writer
         )

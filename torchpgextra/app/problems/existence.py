@@ -1,4 +1,4 @@
-"""Tell a minimiser from a point far down an endless slope.
+"""Test whether the point that a run has reached is near a finite minimiser.
 
 With no penalty, a logistic, softmax or Poisson loss may fall for ever along some direction. Its
 gradient vanishes there too, so a small residual proves nothing. A minimiser exists exactly when
@@ -19,11 +19,11 @@ from .separation import CAUSES, REMEDY
 
 _MOST_UNKNOWNS = 3000  # the Hessian is dense
 _CHUNK_ROWS = 2048
-_ROUNDING = 1e-13
+_RANK_TOLERANCE = 1e-13
 
 
 @dataclass(frozen=True)
-class Existence:
+class ExistenceTest:
     setup: Setup
     family: Family
     centre: np.ndarray
@@ -31,7 +31,7 @@ class Existence:
     weights: np.ndarray
     intercept: np.ndarray
 
-    def doubt(self) -> str | None:
+    def why_unreliable(self) -> str | None:
         """Collective. The Hessian is summed over the sites only if the first test cannot tell."""
         if self._no_row_is_near_certain():
             return None
@@ -48,7 +48,7 @@ class Existence:
         )
 
     def _no_row_is_near_certain(self) -> bool:
-        """Down an endless slope, the rows that cause it have less to give than the gradient has."""
+        """Under separation, some fitted values are no further from 0 or 1 than the gradient is."""
         gradient = np.zeros((len(self.centre) + 1, self.weights.shape[1]))
         least = np.inf
         for shard in self.setup.dataset.shards:
@@ -70,7 +70,7 @@ class Existence:
             world.total(sum((rows.T @ rows for rows, _, _ in self._chunks()), empty))
         )
         # Directions that change no row's z are harmless; the rest are made orthonormal.
-        seen = spread > _ROUNDING * spread[-1]
+        seen = spread > _RANK_TOLERANCE * spread[-1]
         basis = axes[:, seen] / np.sqrt(spread[seen])
         size = basis.shape[1]
         gradient, hessian = np.zeros((outputs, size)), np.zeros((outputs, size, outputs, size))
@@ -88,7 +88,7 @@ class Existence:
         curvature, directions = np.linalg.eigh(hessian)
         gradient = world.total(gradient).ravel()
         longest = np.inf
-        if curvature[0] > _ROUNDING * (curvature[-1] if self.family.kind == "count" else 1):
+        if curvature[0] > _RANK_TOLERANCE * (curvature[-1] if self.family.kind == "count" else 1):
             step = (directions @ (gradient @ directions / curvature)).reshape(outputs, size)
             moves = (np.abs(rows @ (basis @ step.T)).max() for rows, _, _ in self._chunks())
             longest = max(moves, default=0.0)

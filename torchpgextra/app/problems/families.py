@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..dataset import TargetKind
+from ..common.dataset import TargetKind
 
 
 @dataclass(frozen=True)

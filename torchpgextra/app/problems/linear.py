@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from .. import results
-from ..dataset import Fit
-from ..folder import Folder
-from ..world import UserError
-from .base import Evidence, Outcome, Problem, Setup
-from .existence import Existence
+from ..common.dataset import Fit
+from ..common.errors import UserError
+from ..results.folder import Folder
+from .base import Problem, RunRecord, SeparationState, Setup
+from .existence import ExistenceTest
 from .families import FAMILIES
-from .rows import Rows, pooled_moments
-from .separation import Model, prove_no_minimiser
+from .rows import BatchedRows, pooled_moments
+from .separation import Coefficients, prove_no_minimiser
 
 
 class Linear(Problem):
@@ -32,12 +32,12 @@ class Linear(Problem):
         # The free intercept does a constant column's work, so its weight stays at 0.
         size = np.where(deviation > 0, np.sqrt(deviation**2 + penalty.l2), np.inf)
         self._unit = setup.tensor(1 / size)[:, None]
-        self._rows = Rows(setup, self._centre)
+        self._rows = BatchedRows(setup, self._centre)
 
         offsets = [np.zeros(len(s.target)) if s.offset is None else s.offset for s in shards]
-        self._level = self._usual_level(offsets)
+        self._baseline = self._null_intercept(offsets)
         self._target = self._rows.arrange([shard.target for shard in shards])
-        shift = self._rows.arrange(offsets) + self._level
+        shift = self._rows.arrange(offsets) + self._baseline
         self._shift: Tensor | None = shift[:, None] if shift.any() else None
         if self._family.kind == "real":
             self._target, self._shift = self._target - shift, None
@@ -48,8 +48,8 @@ class Linear(Problem):
         self._intercept = self.variable(start.new_zeros(outputs))
         self._may_lack_minimiser = self._family.kind != "real" and not (penalty.l1 or penalty.l2)
 
-    def _usual_level(self, offsets: list[np.ndarray]) -> float:
-        """Where the intercept is measured from, lest its size hide the weights' errors."""
+    def _null_intercept(self, offsets: list[np.ndarray]) -> float:
+        """The null model's intercept. Subtracting it keeps the stopping test on the weights."""
         setup = self.setup
         target = sum(shard.target.sum() for shard in setup.dataset.shards)
         if self._family.kind == "real":
@@ -70,7 +70,7 @@ class Linear(Problem):
             )
         return math.log(events / exposure)
 
-    def misfit(self, iteration: int) -> Callable[[], Tensor]:
+    def data_loss(self, iteration: int) -> Callable[[], Tensor]:
         def closure() -> Tensor:
             z = self._rows.predict(self._weights * self._unit, self._intercept)
             if self._shift is not None:
@@ -79,34 +79,36 @@ class Linear(Problem):
 
         return closure
 
-    def gather_evidence(self) -> None:
+    def check_separation(self) -> None:
         if not self._may_lack_minimiser:
             return
         model = self._in_shard_units(self.mean(self._weights), self.mean(self._intercept))
-        seen = self.evidence.model
+        seen = self.separation.model
         earlier = None if seen is None else (seen[0].numpy(), seen[1].numpy())
         proof = prove_no_minimiser(self.setup, self._family, model, earlier)
-        self.evidence = Evidence([torch.from_numpy(part) for part in model], proof)
+        self.separation = SeparationState([torch.from_numpy(part) for part in model], proof)
 
-    def doubt(self) -> str | None:
-        if not self._may_lack_minimiser or self.evidence.proof:
-            return self.evidence.proof
+    def why_unreliable(self) -> str | None:
+        if not self._may_lack_minimiser or self.separation.proof:
+            return self.separation.proof
         unit = self._unit[:, 0].cpu().numpy()
-        return Existence(self.setup, self._family, self._centre, unit, *self._model()).doubt()
+        return ExistenceTest(
+            self.setup, self._family, self._centre, unit, *self._model()
+        ).why_unreliable()
 
-    def report(self, folder: Folder, outcome: Outcome) -> list[str]:
+    def report(self, folder: Folder, record: RunRecord) -> list[str]:
         weights, intercept = self._model()
-        fit = Fit(self.setup.settings.recipe, weights, intercept, self.objective(), **vars(outcome))
+        fit = Fit(self.setup.settings.recipe, weights, intercept, self.objective(), **vars(record))
         return results.write(
             folder.path, self.setup.dataset, fit, self.setup.world, writer=folder.writer
         )
 
-    def _model(self) -> Model:
+    def _model(self) -> Coefficients:
         return self._in_shard_units(*(values[0].numpy(force=True) for values in self.parameters))
 
-    def _in_shard_units(self, weights: np.ndarray, intercept: np.ndarray) -> Model:
+    def _in_shard_units(self, weights: np.ndarray, intercept: np.ndarray) -> Coefficients:
         weights = weights * self._unit.cpu().numpy() + 0.0  # no negative zeros
-        intercept = intercept + self._level - self._centre @ weights
+        intercept = intercept + self._baseline - self._centre @ weights
         if self._family.kind == "classes":
             intercept -= intercept.mean()  # only differences between classes matter
         return weights, intercept

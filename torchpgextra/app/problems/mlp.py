@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .. import results
-from ..folder import Folder, write_atomically, writing
-from .base import Outcome, Problem, Setup
+from ..common.atomic import write_atomically, writing
+from ..results.folder import Folder
+from .base import Problem, RunRecord, Setup
 from .rows import dense
 
 MODEL_FORMAT = 1
@@ -51,7 +52,7 @@ class Perceptron(Problem):
             if isinstance(layer, nn.Linear)
         ]
 
-    def misfit(self, iteration: int) -> Callable[[], Tensor]:
+    def data_loss(self, iteration: int) -> Callable[[], Tensor]:
         setup = self.setup
         features = np.zeros((len(self._training), self._batch_size, self._widths[0]), np.float32)
         classes = np.zeros(features.shape[:2], np.int64)
@@ -74,7 +75,7 @@ class Perceptron(Problem):
         return closure
 
     @torch.no_grad()
-    def report(self, folder: Folder, outcome: Outcome) -> list[str]:
+    def report(self, folder: Folder, record: RunRecord) -> list[str]:
         for own, trained in zip(self._model.parameters(), self.parameters, strict=True):
             own.copy_(trained[0])
         lines, accuracies = [], {}
@@ -83,11 +84,11 @@ class Perceptron(Problem):
             if rows:
                 accuracies[name] = float(right / rows)
                 lines.append(f"{name} accuracy: {right / rows:.4f} on {rows:,.0f} rows")
-        with self.setup.world.together(), writing(folder.path):
+        with self.setup.world.sharing_errors(), writing(folder.path):
             if folder.writer:
                 write_atomically(folder.path / "model.pt", self._saved(accuracies))
                 self._for_scoring().save(folder.path)
-                results.plot_convergence(folder.path / "convergence.png", outcome.history)
+                results.plot_convergence(folder.path / "convergence.png", record.history)
         return [*lines, *results.remarks(self.setup.dataset)]
 
     def _count_right(self, chosen: list[np.ndarray]) -> tuple[int, int]:

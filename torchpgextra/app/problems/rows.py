@@ -39,7 +39,7 @@ def dense(table: Any) -> np.ndarray:
     return table.toarray() if scipy.sparse.issparse(table) else table
 
 
-class Rows:
+class BatchedRows:
     """Rows in blocks of one length, each block from one agent.
 
     An agent's last block is filled with copies of its last row, which count for nothing. Blocks

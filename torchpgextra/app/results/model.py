@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..common.atomic import write_atomically
+from ..common.errors import UserError
 from ..data.schema import Schema
-from ..folder import write_atomically
-from ..world import UserError
 
 FORMAT = 1
 FILE_NAME = "model.json"

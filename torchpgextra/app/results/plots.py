@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..folder import write_atomically
+from ..common.atomic import write_atomically
 
 History = Sequence[Mapping[str, float]]
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#c8641b", "#59636e"

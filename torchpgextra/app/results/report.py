@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ...topology import Topology
-from ..dataset import Dataset, Fit
-from ..folder import write_atomically
-from .figures import TITLES, Figures, shown
+from ..common.atomic import write_atomically
+from ..common.dataset import Dataset, Fit
+from .fit_statistics import TITLES, FitStatistics, shown
 
 _TITLES = {
     "logistic": "Logistic regression",
@@ -42,7 +42,7 @@ def write_report(
     fit: Fit,
     estimates: np.ndarray,
     intercept: np.ndarray,
-    sites: list[tuple[str, Figures]],
+    sites: list[tuple[str, FitStatistics]],
     remarks: list[str],
     plot: bytes,
 ) -> None:

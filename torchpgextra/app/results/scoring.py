@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..common.errors import UserError
 from ..data.names import counted, quoted, readable
 from ..data.options import Options
 from ..data.readers import read_table
@@ -14,10 +15,9 @@ from ..data.records import Records
 from ..data.schema import Schema, target_type
 from ..data.sources import find_files, site_names
 from ..data.table import SPARSE_TARGET
-from ..world import UserError
-from . import figures
+from . import fit_statistics
 from .model import Model
-from .tables import write_csv, write_figures
+from .tables import write_csv, write_fit_statistics
 
 _ROWS_AT_ONCE = 50_000
 
@@ -28,7 +28,7 @@ class _Scored:
     ids: list[Any]  # an Arrow array for each of `data.id`
     linear: np.ndarray  # rows × outputs
     dropped: int
-    figures: figures.Figures | None
+    statistics: fit_statistics.FitStatistics | None
     notes: list[str]
 
 
@@ -58,13 +58,13 @@ def score(model: Path, options: Mapping[str, Any], folder: Path) -> list[str]:
         lines.append(f"The probability is that of {quoted(classes[1])}.")
     names = site_names([str(file) for file in files])
     if judged := [
-        (n, r.dropped, r.figures) for n, r in zip(names, results, strict=True) if r.figures
+        (n, r.dropped, r.statistics) for n, r in zip(names, results, strict=True) if r.statistics
     ]:
         sites, dropped, measured = zip(*judged, strict=True)
-        table = figures.table(sites, [*dropped, sum(dropped)], measured)
-        write_figures(folder, table)
+        table = fit_statistics.table(sites, [*dropped, sum(dropped)], measured)
+        write_fit_statistics(folder, table)
         pooled = table[-1][1]
-        lines.append(f"On the {pooled['rows']:,} with a target: {figures.in_words(pooled)}.")
+        lines.append(f"On the {pooled['rows']:,} with a target: {fit_statistics.in_words(pooled)}.")
     notes = [note for result in results for note in result.notes]
     if fitted.converged is False:
         notes.append("The model is from a run that did not converge.")
@@ -113,7 +113,7 @@ def _score_file(file: Path, model: Model, options: Options) -> _Scored:
                 f"classes. The fit figures leave out {counted(int(strange.sum()), 'such row')}."
             )
         if known.any():
-            measured = figures.measure(schema.kind, linear[known], outcomes[known])
+            measured = fit_statistics.measure(schema.kind, linear[known], outcomes[known])
     ids = [table.column(name).filter(kept) for name in options.id]
     return _Scored(records.origin.lines, ids, linear, dropped, measured, notes)
 
@@ -127,4 +127,6 @@ def _rows(file: Path, scored: _Scored, schema: Schema, classes: list[str]) -> It
         if classes:
             likeliest = linear.argmax(axis=1) if schema.kind == "classes" else linear[:, 0] > 0
             columns.append([classes[index] for index in likeliest.tolist()])
-        yield from zip(*columns, *figures.predict(schema.kind, linear).T.tolist(), strict=True)
+        yield from zip(
+            *columns, *fit_statistics.predict(schema.kind, linear).T.tolist(), strict=True
+        )

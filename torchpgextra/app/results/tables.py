@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..folder import write_atomically
+from ..common.atomic import write_atomically
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
@@ -29,6 +29,6 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) 
     write_atomically(path, content.getvalue())
 
 
-def write_figures(folder: Path, rows: Sequence[tuple[str, Mapping[str, Any]]]) -> None:
-    cells = ([name, *figures.values()] for name, figures in rows)
+def write_fit_statistics(folder: Path, rows: Sequence[tuple[str, Mapping[str, Any]]]) -> None:
+    cells = ([name, *values.values()] for name, values in rows)
     write_csv(folder / "fit.csv", ["site", *rows[0][1]], cells)

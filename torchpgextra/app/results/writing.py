@@ -4,14 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
+from ..common.dataset import Dataset, Fit, Shard
+from ..common.world import World
 from ..data.names import counted, quoted
-from ..dataset import Dataset, Fit, Shard
-from ..world import World
-from . import figures
+from . import fit_statistics
 from .model import Model
 from .plots import plot_convergence
 from .report import write_report
-from .tables import write_csv, write_figures
+from .tables import write_csv, write_fit_statistics
 
 _MOST_SITES_LISTED = 12
 
@@ -24,10 +24,10 @@ def write(
     linear = schema.kind != "none"
     sites = world.gather([_measure(shard, dataset, fit) for shard in dataset.shards])
     dropped = [*(site.dropped for site in dataset.sites), dataset.dropped]
-    rows = figures.table([site.name for site in dataset.sites], dropped, sites)
+    rows = fit_statistics.table([site.name for site in dataset.sites], dropped, sites)
     meaning = _meaning(dataset)
 
-    with world.together():
+    with world.sharing_errors():
         if world.rank == 0 if writer is None else writer:
             if linear:
                 estimates, intercept = scaling.restore(fit.weights, fit.intercept)
@@ -43,7 +43,7 @@ def write(
                     [t, *row.tolist()] for t, row in zip(dataset.terms, estimates, strict=True)
                 )
                 write_csv(folder / "precision.csv", ["term", *dataset.terms], cells)
-            write_figures(folder, rows)
+            write_fit_statistics(folder, rows)
             plot = plot_convergence(folder / "convergence.png", fit.history)
             write_report(
                 folder / "report.html", dataset, fit, estimates, intercept, rows, meaning, plot
@@ -52,7 +52,7 @@ def write(
     if linear:
         count, total = np.count_nonzero(fit.weights), fit.weights.size
         lines = [
-            f"Pooled fit: {figures.in_words(rows[-1][1])}.",
+            f"Pooled fit: {fit_statistics.in_words(rows[-1][1])}.",
             f"{count:,} of {total:,} coefficients are not zero.",
         ]
     else:
@@ -66,14 +66,14 @@ def remarks(dataset: Dataset) -> list[str]:
     return [*_meaning(dataset), *(f"Note: {note}" for note in dataset.notes)]
 
 
-def _measure(shard: Shard, dataset: Dataset, fit: Fit) -> figures.Figures:
+def _measure(shard: Shard, dataset: Dataset, fit: Fit) -> fit_statistics.FitStatistics:
     kind = dataset.encoding.schema.kind
     if kind == "none":
         return {"rows": shard.features.shape[0]}
     linear = shard.features @ fit.weights + fit.intercept
     if shard.offset is not None:
         linear += shard.offset[:, None]
-    return figures.measure(kind, linear, shard.target)
+    return fit_statistics.measure(kind, linear, shard.target)
 
 
 def _write_coefficients(folder: Path, model: Model, dataset: Dataset) -> None:

@@ -1,0 +1,54 @@
+"""What a recipe is given to fit, and what it hands back to be reported."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from ...topology import Topology
+
+# What the target column must hold.
+TargetKind = Literal["real", "binary", "count", "classes", "none"]
+
+
+@dataclass(frozen=True)
+class Shard:
+    """One agent's rows, in the units that the penalty applies to."""
+
+    features: Any  # rows × terms in float64: a NumPy array or a SciPy CSR matrix
+    target: np.ndarray  # float64; class indices for "binary" and "classes"; empty for "none"
+    offset: np.ndarray | None = None  # added to the linear predictor
+
+
+@dataclass(frozen=True)
+class Site:
+    """What every rank knows about one agent."""
+
+    name: str
+    rows: int
+    dropped: int = 0
+
+
+@dataclass(frozen=True)
+class Dataset:
+    shards: list[Shard]  # this process's agents: all of them in a simulation, else one
+    sites: list[Site]  # all agents
+    terms: list[str]
+    classes: list[str]  # empty unless the target is "binary" or "classes"
+    encoding: Any  # how raw columns became `features`; only the data and output code read it
+    dropped: int = 0  # incomplete rows in all, including those dropped before a split
+    notes: list[str] = field(default_factory=list)  # what the user should know about the reading
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A finished run."""
+
+    recipe: str
+    weights: np.ndarray  # terms × outputs, in the units of `Shard.features`
+    intercept: np.ndarray  # outputs
+    objective: float
+    converged: bool
+    topology: Topology
+    history: list[dict[str, float]] = field(default_factory=list)  # the metrics' lines
+    penalty: dict[str, float] = field(default_factory=dict)  # such as {"l1": 0.1, "l2": 0.0}

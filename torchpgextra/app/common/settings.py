@@ -1,0 +1,169 @@
+"""The configuration as typed, checked values. The defaults are in conf/."""
+
+from dataclasses import asdict, dataclass, field
+from importlib import metadata
+from typing import Any, cast
+
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from ..._checks import count, number
+from .errors import UserError
+from .world import World
+
+MOST_SIMULATED_AGENTS = 2048
+# The keys of `data` that hold names: several, or one.
+DATA_LISTS = ("path", "positive", "features", "exclude", "id", "categorical", "missing_values")
+DATA_TEXTS = ("target", "offset", "exposure", "site", "encoding", "delimiter", "sheet")
+
+
+@dataclass
+class Penalty:
+    l1: float = 0.0
+    l2: float = 0.0
+
+
+@dataclass
+class CheckpointSchedule:
+    seconds: float
+    iterations: int | None
+
+
+@dataclass
+class TopologySettings:
+    name: str
+    edges: Any = None
+    matrix: Any = None
+
+
+@dataclass
+class MLPSettings:
+    hidden: list[int]
+    batch_size: int
+    holdout: float
+
+
+@dataclass(kw_only=True)
+class Settings:
+    recipe: str
+    data: dict[str, Any]
+    penalty: Penalty = field(default_factory=Penalty)
+    topology: TopologySettings
+    optimizer: dict[str, Any]
+    mlp: MLPSettings | None = None
+    model: str | None = None
+    agents: int | None
+    seed: int
+    device: str
+    tol: float
+    max_iter: int
+    timeout: float
+    output: str | None
+    overwrite: bool
+    tensorboard: bool
+    checkpoint: CheckpointSchedule
+
+    def identity(self) -> dict[str, Any]:
+        """What, besides the data, decides the iterates. A resumed run must keep all of it."""
+        return self._flat("recipe", "penalty", "topology", "optimizer", "mlp", "seed")
+
+    def check_agreement(self, world: World) -> None:
+        """Refuse ranks that would solve different problems, or stop at different times."""
+        releases = world.gather([release()])
+        for rank, other in enumerate(releases):
+            if other != releases[0]:
+                raise UserError(
+                    f"rank 0 runs torchpgextra {releases[0]} and rank {rank} runs {other}. "
+                    "Install the same release on every host.",
+                    shared=True,
+                )
+        shared = self.identity() | self._flat("tol", "max_iter", "checkpoint", "overwrite")
+        first, *others = world.gather([shared])
+        for rank, theirs in enumerate(others, start=1):
+            if changes := differences(first, theirs):
+                raise UserError(
+                    f"rank 0 and rank {rank} have different settings ({changes}). Give every "
+                    "host the same command; only data.path, how its file is read, output, device "
+                    "and timeout may differ.",
+                    shared=True,
+                )
+
+    def _flat(self, *names: str) -> dict[str, Any]:
+        values = asdict(self)
+        flat: dict[str, Any] = {}
+        for name in names:
+            if isinstance(values[name], dict):
+                flat |= {f"{name}.{key}": value for key, value in values[name].items()}
+            else:
+                flat[name] = values[name]
+        return flat
+
+
+def release() -> str:
+    try:
+        return metadata.version("torchpgextra")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def differences(first: dict[str, Any], second: dict[str, Any]) -> str:
+    """The keys on which two flat settings disagree. One that a release added is no disagreement."""
+    return "; ".join(
+        f"{key}: {value} against {second[key]}"
+        for key, value in first.items()
+        if second.get(key, value) != value
+    )
+
+
+def read_settings(config: DictConfig) -> Settings:
+    try:
+        given = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        typed = OmegaConf.merge(OmegaConf.structured(Settings), given)
+        settings = cast(Settings, OmegaConf.to_object(typed))
+        _check(settings)
+    except MissingMandatoryValue as error:
+        raise UserError(f"{error.full_key} has no default. Add {error.full_key}=VALUE.") from None
+    except OmegaConfBaseException as error:
+        reason = str(error).splitlines()[0]
+        raise UserError(
+            f"{error.full_key or 'The configuration'} is not valid: {reason}. "
+            "`torchpgextra --help` lists the keys."
+        ) from None
+    except (ValueError, TypeError) as error:
+        raise UserError(str(error)) from None
+    return settings
+
+
+def check_agents(agents: int) -> None:
+    if agents > MOST_SIMULATED_AGENTS:
+        raise UserError(
+            f"{agents:,} agents are more than the {MOST_SIMULATED_AGENTS:,} that one process "
+            "simulates. Lower `agents`, or check that data.site names a column of sites."
+        )
+
+
+def _check(settings: Settings) -> None:
+    for name, weight in asdict(settings.penalty).items():
+        number(f"penalty.{name}", weight, "0 turns it off.", allow_low=True)
+    number("tol", settings.tol, "It is a relative residual, such as 1e-10.", high=1.0)
+    count("max_iter", settings.max_iter, "It is the most iterations to run.", least=1)
+    count("seed", settings.seed, "Any such number will do.", least=0)
+    number("timeout", settings.timeout, "It is in seconds.", high=1e6)
+    schedule = settings.checkpoint
+    number("checkpoint.seconds", schedule.seconds, "0 saves every iteration.", allow_low=True)
+    if schedule.iterations is not None:
+        count("checkpoint.iterations", schedule.iterations, "null saves by time alone.", least=1)
+    if settings.agents is not None:
+        check_agents(count("agents", settings.agents, "null takes one per site.", least=1))
+    if settings.device not in ("auto", "cpu", "cuda"):
+        raise ValueError(
+            f"device must be auto, cpu or cuda, got {settings.device!r}. "
+            "CUDA_VISIBLE_DEVICES chooses among GPUs."
+        )
+    if settings.output == "":
+        raise ValueError("output is empty. Name a folder, or leave it out to get a new one.")
+    if settings.mlp is not None:
+        for width in settings.mlp.hidden:
+            count("Each of mlp.hidden", width, "For example: 'mlp.hidden=[64,32]'.", least=1)
+        count("mlp.batch_size", settings.mlp.batch_size, "It is rows per agent.", least=1)
+        number("mlp.holdout", settings.mlp.holdout, "It is a share.", high=1.0, allow_low=True)

@@ -1,0 +1,129 @@
+"""One job, from its settings to its summary."""
+
+import contextlib
+import json
+from pathlib import Path
+
+from omegaconf import DictConfig, OmegaConf
+
+from ...topology import Topology
+from .. import data, results
+from ..common.atomic import write_atomically, writing
+from ..common.errors import UserError
+from ..common.settings import Settings, check_agents
+from ..common.world import World
+from ..data.names import counted, readable
+from ..problems import Problem, Setup, look_up
+from ..results.folder import Folder, holds_files, open_folder, refusal
+from .checkpoints import Checkpoints, fingerprint
+from .console import logging_to, say
+from .exits import Exit, Stopped, deferred_signals
+from .launch import Launch, device_and_group
+from .loop import Loop
+from .metrics import MetricsWriter, ProgressBar, require_tensorboard
+from .optimizer import Optimizer, as_user_error, build_optimizer, build_topology
+from .summary import Summary, earlier_summary, summarise
+
+
+def fit(config: DictConfig, settings: Settings, output: Path, launch: Launch) -> Summary:
+    world = launch.world
+    # Whatever can be refused comes before the first write.
+    problem, topology, optimizer = _prepare(settings, world)
+    with open_folder(output, world) as folder, contextlib.ExitStack() as stack:
+        checkpoints = Checkpoints(
+            folder, world, settings.identity(), fingerprint(problem.setup.dataset)
+        )
+        loop = Loop(problem, optimizer, checkpoints)
+        _resume_or_start(loop, checkpoints, folder, settings.overwrite, launch)
+        if loop.finished and (summary := earlier_summary(folder, loop, problem.setup)):
+            say(f"{output} holds this run already and is unchanged; overwrite=true runs it again.")
+            summary.show(output)
+            return summary
+
+        signals = stack.enter_context(deferred_signals())
+        stack.enter_context(logging_to(folder, world))
+        say(_introduction(problem.setup, settings.topology.name))
+        if loop.iteration:
+            replacing = ", and replacing its results" if folder.results() else ""
+            say(f"Resuming from iteration {loop.iteration} in {output}{replacing}.")
+        with world.sharing_errors():
+            folder.discard_results()
+            _write_configuration(config, folder)
+            recorder = MetricsWriter(folder, loop.history, settings.tensorboard)
+        progress = ProgressBar(loop.iteration, None if problem.full_batch else settings.max_iter)
+        with contextlib.closing(recorder), contextlib.closing(progress):
+            loop.run(recorder, progress, signals)
+        summary = summarise(folder, loop, problem, topology)
+        if summary.code == Exit.DONE:
+            checkpoints.drop_older()
+        summary.show(output)
+        if late := max(world.gather([max(signals, default=0)])):
+            raise Stopped("Stopped by a signal, with this job complete.", late)
+        return summary
+
+
+def score(settings: Settings, output: Path, world: World) -> None:
+    if not world.simulated:
+        raise UserError("recipe=score needs no other site: run it without torchrun.", shared=True)
+    if settings.model is None:
+        raise UserError("recipe=score needs a model. Add model=FOLDER/model.json.")
+    if not settings.overwrite and holds_files(output):
+        raise refusal(output, "is not empty")
+    with open_folder(output, world), writing(output):
+        lines = results.score(Path(settings.model).expanduser(), settings.data, output)
+    say("\n".join([*lines, f"Output: {output}"]))
+
+
+def _prepare(settings: Settings, world: World) -> tuple[Problem, Topology, Optimizer]:
+    with world.sharing_errors():
+        if not world.simulated and settings.agents not in (None, world.ranks):
+            raise UserError(
+                f"agents={settings.agents}, but under torchrun each of the {world.ranks} ranks is "
+                "one agent. Leave out `agents`, or leave out torchrun to simulate them."
+            )
+        if settings.tensorboard:
+            require_tensorboard()
+    build, kind = look_up(settings.recipe)
+    device, group = device_and_group(settings.device, world)
+    agents = settings.agents if world.simulated else None
+    dataset = data.load(settings.data, kind, world, agents, settings.seed)
+    if world.simulated:
+        check_agents(len(dataset.sites))
+    with as_user_error("topology", world):
+        topology = build_topology(settings.topology, len(dataset.sites))
+    problem = build(Setup(settings, dataset, world, device))
+    with as_user_error("optimizer", world):
+        optimizer = build_optimizer(problem, topology, group)
+    return problem, topology, optimizer
+
+
+def _resume_or_start(
+    loop: Loop, checkpoints: Checkpoints, folder: Folder, overwrite: bool, launch: Launch
+) -> None:
+    state = None
+    if not overwrite:
+        state = checkpoints.resume()
+    elif launch.restarted:
+        # `overwrite` is about earlier runs, not the work that this launch did before a crash.
+        with contextlib.suppress(UserError):
+            state = checkpoints.resume()
+    if state is not None:
+        loop.restore(state)
+        return
+    if overwrite:
+        with launch.world.sharing_errors():
+            folder.discard_run()
+    loop.save()
+
+
+def _introduction(setup: Setup, topology: str) -> str:
+    size = f"{counted(setup.rows, 'row')} and {counted(len(setup.dataset.terms), 'term')}"
+    agents = counted(setup.agents, "simulated agent" if setup.world.simulated else "rank")
+    return f"{setup.settings.recipe}: {size} over {agents} ({topology}, {setup.device.type})"
+
+
+def _write_configuration(config: DictConfig, folder: Folder) -> None:
+    if folder.writer:
+        values = json.dumps(OmegaConf.to_container(config, resolve=True), ensure_ascii=False)
+        text = OmegaConf.to_yaml(json.loads(readable(values)))
+        write_atomically(folder.path / "config.yaml", text.encode())

@@ -1,0 +1,128 @@
+"""Step the optimiser; every so often, synchronise with the other ranks, record and save."""
+
+import dataclasses
+import signal
+import time
+from typing import Any
+
+import torch
+
+from ...errors import CommunicationError, PGExtraError
+from ..problems import Problem, SeparationState
+from .checkpoints import Checkpoints
+from .exits import Stopped
+from .metrics import Line, MetricsWriter, ProgressBar, from_columns, to_columns
+from .optimizer import Optimizer, as_user_error, raise_for_all
+
+# Often enough to answer Ctrl-C, and seldom enough to cost nothing beside the optimiser's messages.
+_SECONDS_BETWEEN_SYNCS = 0.25
+# After this many iterations, and each time that they double, ask whether there is a solution.
+_FIRST_CHECK = 100
+
+
+class Loop:
+    """Clocks decide when ranks synchronise and save, but never what they compute."""
+
+    def __init__(self, problem: Problem, optimizer: Optimizer, checkpoints: Checkpoints) -> None:
+        self._problem, self._optimizer, self._checkpoints = problem, optimizer, checkpoints
+        self._settings, self._world = problem.setup.settings, problem.setup.world
+        self.history: list[Line] = []
+        self._pending: list[Line] = []  # lines whose loss is still this process's share
+        self._saved_at = time.monotonic()
+
+    @property
+    def iteration(self) -> int:
+        return len(self.history) + len(self._pending)
+
+    @property
+    def converged(self) -> bool:
+        return self._problem.full_batch and self._optimizer.converged(self._settings.tol)
+
+    @property
+    def finished(self) -> bool:
+        no_minimiser = self._problem.separation.proof is not None
+        return self.converged or no_minimiser or self.iteration >= self._settings.max_iter
+
+    def save(self) -> None:
+        state = {
+            "parameters": [values.detach() for values in self._problem.parameters],
+            "optimizer": self._optimizer.state_dict(),
+            "metrics": to_columns(self.history),
+            "evidence": vars(self._problem.separation),
+        }
+        self._checkpoints.save(self.iteration, state)
+        self._saved_at = time.monotonic()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        with as_user_error("The checkpoint does not fit", self._world), torch.no_grad():
+            for values, saved in zip(self._problem.parameters, state["parameters"], strict=True):
+                values.copy_(saved)
+            self._optimizer.load_state_dict(state["optimizer"])
+        self.history = from_columns(state["metrics"])
+        self._problem.separation = SeparationState(**state["evidence"])
+
+    def run(self, recorder: MetricsWriter, progress: ProgressBar, signals: list[int]) -> None:
+        """Go on until `finished`, and save."""
+        schedule, interval = self._settings.checkpoint, 1
+        while not self.finished:
+            started, next_check = time.monotonic(), _next_check(self.iteration)
+            interval = min(interval, next_check - self.iteration)
+            if schedule.iterations:
+                interval = min(interval, schedule.iterations - self.iteration % schedule.iterations)
+            try:
+                while len(self._pending) < interval and not self.finished:
+                    self._step()
+            except CommunicationError:
+                raise
+            except PGExtraError as error:
+                # The step left no trace, so what came before it is worth keeping.
+                self._synchronise(recorder, signals, started)
+                self.save()
+                raise_for_all(error, self._world)
+            stop, save, interval = self._synchronise(recorder, signals, started)
+            progress.show(self.history[-1])
+            if self.iteration == next_check:
+                self._problem.check_separation()
+            if stop or save or (schedule.iterations and self.iteration % schedule.iterations == 0):
+                self.save()
+            if stop:
+                raise Stopped(
+                    f"Stopped by {signal.Signals(stop).name}; iteration {self.iteration} is saved. "
+                    f"To resume, run the same command with output={self._checkpoints.output}",
+                    stop,
+                )
+        self.save()
+
+    def _step(self) -> None:
+        smooth = self._problem.smooth_part(self.iteration)
+        nonsmooth = self._problem.nonsmooth_part()
+        losses = self._optimizer.step(smooth if self._world.simulated else lambda: smooth()[0])
+        info = self._optimizer.info
+        line = {field.name: getattr(info, field.name) for field in dataclasses.fields(info)}
+        loss = float(losses.detach().sum()) + nonsmooth
+        self._pending.append({"iteration": self.iteration + 1, "loss": loss} | line)
+
+    def _synchronise(
+        self, recorder: MetricsWriter, signals: list[int], started: float
+    ) -> tuple[int, bool, int]:
+        """Pool the pending losses. Return any rank's signal, whether to save, the next interval."""
+        now, seconds = time.monotonic(), self._settings.checkpoint.seconds
+        lines, self._pending = self._pending, []
+        affordable = len(lines) * min(_SECONDS_BETWEEN_SYNCS, seconds) / max(now - started, 1e-6)
+        note = (
+            [line["loss"] for line in lines],
+            max(signals, default=0),
+            now - self._saved_at >= seconds,
+            max(1, min(int(affordable), 8 * len(lines))),
+        )
+        losses, stops, saves, intervals = zip(*self._world.gather([note]), strict=True)
+        for line, shares in zip(lines, zip(*losses, strict=True), strict=True):
+            line["loss"] = sum(shares) / self._problem.setup.agents
+        self.history += lines
+        with self._world.sharing_errors():
+            recorder.add(lines)
+        return max(stops), any(saves), min(intervals)
+
+
+def _next_check(iteration: int) -> int:
+    return _FIRST_CHECK << (iteration // _FIRST_CHECK).bit_length()
