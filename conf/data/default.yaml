@@ -1,6 +1,6 @@
 # Where the rows are. docs/own-data.md explains every key.
 path: null # one file, a glob or a list; several files are one agent each
-builtin: null # used without `path`: breast_cancer, diabetes, digits, randhie or wine
+builtin: null # used without `path`: breast_cancer, diabetes, digits, heart, randhie or wine
 
 # What the columns mean
 target: null # the column to predict
@@ -15,6 +15,13 @@ missing: error # error, or drop the rows that lack a value
 missing_values: null # codes for a missing value, such as [-9], besides empty, ? and NA
 # The penalty applies to the standardised features; coefficients are always in the data's units.
 standardize: auto # true or false; auto is true, except for LIBSVM files and the digits
+
+# The model's terms. docs/statistics.md explains them.
+formula: null # in place of `features`, such as "y ~ age * sex + log(dose)"
+reference: null # the level that others are compared with, such as {ward: west}
+site_effects: false # true gives each site an intercept of its own
+weights: null # a column of row weights
+time: null # the column of times to the event or to censoring, for recipe=cox
 
 # How one file is shared out among the agents
 site: null # a column that names each row's site

@@ -4,14 +4,16 @@ Hydra's grammar refuses `Größe` and `weight (kg)`, and reads `2024_01` as the 
 unless they have quotes of their own inside the shell's. This adds those quotes.
 """
 
+import json
 import re
 from collections.abc import Iterator, Sequence
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from ..common.settings import DATA_LISTS, DATA_TEXTS
+from ..common.settings import DATA_LISTS, DATA_MAPPINGS, DATA_TEXTS
 
 _LISTS = {f"data.{key}" for key in DATA_LISTS}
+_MAPPINGS = {f"data.{key}" for key in DATA_MAPPINGS}
 _NAMES = {"output", "model", "data.decimal", *_LISTS, *(f"data.{key}" for key in DATA_TEXTS)}
 _MULTIRUN = ("-m", "--multirun")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
@@ -31,6 +33,8 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
 def _setting(argument: str) -> str:
     key, equals, value = argument.partition("=")
     name = key.lstrip("+")
+    if name in _MAPPINGS and value.startswith("{"):
+        return f"{key}={','.join(map(_mapping, _split(value)))}"
     if not equals or name not in _NAMES:
         return argument
     choices = [value] if value == "," else _split(value)
@@ -41,6 +45,24 @@ def _choice(text: str, may_be_list: bool) -> str:
     if may_be_list and text.startswith("[") and text.endswith("]"):
         return f"[{','.join(map(_name, _split(text[1:-1])))}]"
     return _name(text)
+
+
+def _mapping(text: str) -> str:
+    """Hydra cannot quote a key, so `{column:value}` travels as JSON in one string."""
+    entries = {}
+    for entry in filter(str.strip, _split(text[1:-1])):
+        found = re.fullmatch(rf"\s*({_IN_QUOTES}|[^:]+):(.*)", entry)
+        if found is None or not text.endswith("}") or "{" in entry:
+            return text
+        column, value = _unquoted(found[1]), found[2].strip()
+        several = value.startswith("[") and value.endswith("]")
+        entries[column] = [*map(_unquoted, _split(value[1:-1]))] if several else _unquoted(value)
+    return QuotedString(json.dumps(entries, ensure_ascii=False), Quote.single).with_quotes()
+
+
+def _unquoted(text: str) -> str:
+    text = text.strip()
+    return re.sub(r"\\(.)", r"\1", text[1:-1] if re.fullmatch(_IN_QUOTES, text) else text)
 
 
 def _name(text: str) -> str:

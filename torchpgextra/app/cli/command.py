@@ -35,6 +35,7 @@ from .arguments import for_hydra
 _EXTRA = (
     "charset_normalizer",
     "filelock",
+    "formulaic",
     "jinja2",
     "matplotlib",
     "networkx",

@@ -11,6 +11,10 @@ from ...topology import Topology
 TargetKind = Literal["real", "binary", "count", "classes", "none"]
 
 
+def dense(table: Any) -> np.ndarray:
+    return table if isinstance(table, np.ndarray) else table.toarray()
+
+
 @dataclass(frozen=True)
 class Shard:
     """One agent's rows, in the units that the penalty applies to."""
@@ -18,6 +22,17 @@ class Shard:
     features: Any  # rows × terms in float64: a NumPy array or a SciPy CSR matrix
     target: np.ndarray  # float64; class indices for "binary" and "classes"; empty for "none"
     offset: np.ndarray | None = None  # added to the linear predictor
+    weights: np.ndarray | None = None  # positive; None counts every row once
+    time: np.ndarray | None = None  # until the event or censoring, in a survival model
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        return np.ones(self.features.shape[0]) if self.weights is None else self.weights
+
+    def take(self, rows: np.ndarray | slice) -> "Shard":
+        columns = (self.offset, self.weights, self.time)
+        target = self.target[rows] if len(self.target) else self.target
+        return Shard(self.features[rows], target, *(c if c is None else c[rows] for c in columns))
 
 
 @dataclass(frozen=True)

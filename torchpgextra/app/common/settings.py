@@ -14,7 +14,11 @@ from .world import World
 MOST_SIMULATED_AGENTS = 2048
 # The keys of `data` that hold names: several, or one.
 DATA_LISTS = ("path", "positive", "features", "exclude", "id", "categorical", "missing_values")
-DATA_TEXTS = ("target", "offset", "exposure", "site", "encoding", "delimiter", "sheet")
+DATA_TEXTS = (
+    *("target", "offset", "exposure", "site", "encoding", "delimiter", "sheet"),
+    *("time", "weights", "formula"),
+)
+DATA_MAPPINGS = ("reference",)  # {column:value}
 
 
 @dataclass

@@ -12,7 +12,7 @@ import numpy as np
 from ..common.dataset import TargetKind
 from ..common.errors import UserError
 from ..common.world import World
-from .classes import find_classes, merge_levels
+from .classes import find_classes, merge_levels, only_events
 from .columns import Labels, too_many_levels
 from .limits import FEW_LEVELS, MAX_COVARIANCE_TERMS, MAX_LEVELS, MAX_TERMS
 from .names import commonest, label_key, listing, name_key, quoted, setting
@@ -83,7 +83,8 @@ def agree_on_schema(
     outcome = None if target is None else Target(target)
     if target and target in levels[0]:
         values = [(p["file"], site[target]) for p, site in zip(profiles, levels, strict=True)]
-        outcome = find_classes(target, kind, values, options.positive)
+        uncensored = options.time and only_events(target, values, options.positive)
+        outcome = uncensored or find_classes(target, kind, values, options.positive)
     notes += [
         f"{quoted(name)} looks like an ID, but is used as a number. "
         f"To leave it out, set {setting('exclude', name)}."
@@ -97,7 +98,6 @@ def agree_on_schema(
     schema = Schema(
         kind, outcome, features, indices, options.offset, options.exposure, missing_values
     )
-    _check_size(schema)
     return schema, notes
 
 
@@ -181,8 +181,8 @@ def _named_like_an_id(name: str) -> bool:
     return re.search(r"(^|[ .-])id$|^(index|unnamed: 0)$", name_key(name)) is not None
 
 
-def _check_size(schema: Schema) -> None:
-    terms = len(schema.sparse_terms)
+def check_size(schema: Schema) -> None:
+    terms = schema.size
     if terms == 0:
         raise UserError("No feature is left to fit. Check data.features and data.exclude.")
     limit = MAX_COVARIANCE_TERMS if schema.kind == "none" else MAX_TERMS

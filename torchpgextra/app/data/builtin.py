@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from .table import Origin, Table
 
-BUILTIN = ("breast_cancer", "diabetes", "digits", "randhie", "wine")
+BUILTIN = ("breast_cancer", "diabetes", "digits", "heart", "randhie", "wine")
 BUILTIN_TARGET = "target"
 
 
@@ -16,6 +16,12 @@ def read_builtin(name: str) -> Table:
 
         survey = randhie.load_pandas()
         names, features, target = survey.exog_name, survey.exog[::5], survey.endog[::5]
+    elif name == "heart":
+        from statsmodels.datasets import heart
+
+        patients = heart.load_pandas().data
+        names, target = ["time", "age"], patients["censors"]  # 1 is a death
+        features = patients[["survival", "age"]]
     else:
         from sklearn import datasets
 

@@ -22,6 +22,17 @@ def merge_levels(sites: Sequence[Sequence[str]], match_case: bool = False) -> li
     return sorted(map(commonest, spellings.values()), key=natural_order)
 
 
+def only_events(
+    name: str, sites: Sequence[tuple[str, list[str]]], positive: Sequence[str]
+) -> Target | None:
+    """The target of survival data in which no row is censored, if this is such data."""
+    levels = merge_levels([values for _, values in sites])
+    events = {label_key(label(value)) for value in positive or ("1", "true", "yes")}
+    if not events.issuperset(map(label_key, levels)):
+        return None
+    return Target(name, ["censored", " or ".join(levels)], dict.fromkeys(levels, 1))
+
+
 def find_classes(
     name: str, kind: TargetKind, sites: Sequence[tuple[str, list[str]]], positive: Sequence[str]
 ) -> Target:

@@ -7,8 +7,9 @@ import numpy as np
 from ..common.dataset import Dataset, Shard, Site, TargetKind
 from ..common.errors import UserError
 from ..common.world import World
-from .agreement import agree_on_features, agree_on_schema
+from .agreement import agree_on_features, agree_on_schema, check_size
 from .columns import Expected, Labels
+from .formulas import formula_columns
 from .names import listing, name_key
 from .options import Options
 from .records import Records
@@ -16,6 +17,7 @@ from .scaling import Scaling, pooled_scaling
 from .schema import Schema, target_type
 from .sources import at_each_site, digest
 from .table import SPARSE_TARGET, Table
+from .terms import with_terms
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ def encode(
     if sparse:
         options = replace(options, target=SPARSE_TARGET)
     names = agree_on_features(tables, options, world)
+    if options.formula is not None:
+        names = formula_columns(options.formula, names)
     if options.target is None and kind != "none":
         raise UserError(f"Set data.target to the column to predict, one of {listing(names, 20)}.")
     wanted = _expectations(names, kind, options)
@@ -50,6 +54,10 @@ def encode(
     def clean(table: Table) -> tuple[Records, np.ndarray, Labels | None]:
         records = Records.read(table, wanted, options)
         kept = records.complete(wanted, options)
+        if options.weights:
+            weights = records.numbers(options.weights)
+            records.refuse(options.weights, weights < 0, "a weight cannot be negative")
+            kept &= weights > 0
         return records.take(kept), kept, records.labels(options.site) if options.site else None
 
     complete, kept, owners = map(list, zip(*at_each_site(clean, tables, world), strict=True))
@@ -61,12 +69,14 @@ def encode(
     )
     tables.clear()
     schema, notes = agree_on_schema(complete, names, kind, options, world)
+    schema, complete = with_terms(schema, complete, options, world)
+    check_size(schema)
     shards = at_each_site(lambda records: _shard(records, schema), complete, world)
     del complete
     sources = [Source(*parts) for parts in zip(kept, owners, map(_digest, shards), strict=True)]
 
     standardize = not sparse if options.standardize is None else options.standardize
-    scaling = pooled_scaling([shard.features for shard in shards], schema, standardize, world)
+    scaling = pooled_scaling(shards, schema, standardize, world)
     for shard in shards:
         scaling.apply(shard.features)
     terms = schema.terms
@@ -97,7 +107,10 @@ def _expectations(features: list[str], kind: TargetKind, options: Options) -> di
 def _shard(records: Records, schema: Schema) -> Shard:
     target = np.empty(0) if schema.target is None else np.array(schema.outcomes(records))
     offset = schema.offsets(records)
-    return Shard(schema.matrix(records), target, None if offset is None else np.array(offset))
+    columns = (offset, schema.row_weights(records), schema.times(records))
+    return Shard(
+        schema.matrix(records), target, *(c if c is None else np.array(c) for c in columns)
+    )
 
 
 def _digest(shard: Shard) -> str:

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..common.dataset import Dataset, Shard, Site, TargetKind
+from ..common.dataset import Dataset, Site, TargetKind
 from ..common.errors import UserError
 from ..common.settings import check_agents
 from ..common.world import World
 from .builtin import BUILTIN, BUILTIN_TARGET, read_builtin
 from .classes import merge_levels
 from .encoding import Source, encode
+from .formulas import with_formula
 from .names import label_key, listing, quoted
 from .opening import open_files
 from .options import Options
@@ -23,6 +24,7 @@ from .table import Table
 DEFAULT_AGENTS = 4
 # How a file is found and read may differ between hosts; what is fitted may not.
 _SHARED = [
+    *("formula", "time", "weights", "reference", "site_effects"),
     "builtin",
     "target",
     "positive",
@@ -53,7 +55,7 @@ def load(
     """Collective: a problem at any site raises the same `UserError` on every rank."""
     try:
         with world.sharing_errors():
-            settings = Options.parse(options)
+            settings = with_formula(Options.parse(options))
             _check_recipe(settings, kind)
         _check_ranks_agree(settings, world)
         if not world.simulated:
@@ -124,7 +126,7 @@ def _load_and_split(
         if options.site:
             parts, sites = _split_by_site(source, options.site, agents)
         else:
-            how = options.split or "sorted"
+            how = options.split or ("iid" if options.time else "sorted")
             if how != "iid" and not len(whole.target):
                 raise UserError(f"data.split={how} needs a data.target. Or use data.split=iid.")
             order = whole.target if len(whole.target) else np.zeros(dataset.sites[0].rows)
@@ -135,14 +137,9 @@ def _load_and_split(
             f"data.{'site' if options.site else 'split'} shares out one file, but the ranks have "
             "read different rows. If each has its own file, remove that setting."
         )
-    shards = [
-        Shard(
-            whole.features[rows],
-            whole.target[rows] if kind != "none" else np.empty(0),
-            None if whole.offset is None else whole.offset[rows],
-        )
-        for rows in (parts if world.simulated else [parts[world.rank]])
-    ]
+    if kind == "none":
+        whole = replace(whole, target=np.empty(0))
+    shards = [whole.take(rows) for rows in (parts if world.simulated else [parts[world.rank]])]
     return replace(dataset, shards=shards, sites=sites)
 
 

@@ -14,7 +14,10 @@ from .readers import read_table
 from .sources import at_each_site
 from .table import Table
 
-_NEED_COLUMNS = ("features", "exclude", "id", "categorical", "offset", "exposure", "site")
+_NEED_COLUMNS = (
+    *("formula", "time", "weights", "reference", "site_effects"),
+    *("features", "exclude", "id", "categorical", "offset", "exposure", "site"),
+)
 
 
 def open_files(files: list[Path], options: Options, world: World) -> list[Table]:

@@ -1,13 +1,15 @@
 """The `data` node of the configuration, checked."""
 
+import contextlib
+import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 from ..common.errors import UserError
-from ..common.settings import DATA_LISTS, DATA_TEXTS
+from ..common.settings import DATA_LISTS, DATA_MAPPINGS, DATA_TEXTS
 from .builtin import BUILTIN
 from .names import name_key, quoted, readable
 from .splits import SPLITS
@@ -38,6 +40,11 @@ class Options:
     categorical: tuple[str, ...] = ()
     offset: str | None = None
     exposure: str | None = None
+    time: str | None = None
+    weights: str | None = None
+    formula: str | None = None
+    reference: dict[str, str] = field(default_factory=dict)
+    site_effects: bool = False
     missing: str = "error"
     missing_values: tuple[str, ...] = ()
     standardize: bool | None = None  # None is "auto"
@@ -63,7 +70,8 @@ class Options:
     @property
     def roles(self) -> dict[str, str]:
         """The columns that are used, but not as features, by the setting that names them."""
-        names = {role: getattr(self, role) for role in ("target", "offset", "exposure", "site")}
+        roles = ("target", "offset", "exposure", "time", "weights", "site")
+        names = {role: getattr(self, role) for role in roles}
         return {role: name for role, name in names.items() if name is not None}
 
     @property
@@ -80,6 +88,11 @@ class Options:
     def _check_roles(self) -> None:
         if self.site and self.split:
             raise UserError("data.site and data.split both say how to split the file. Set one.")
+        if self.site_effects and (self.split or not (self.path or self.site)):
+            raise UserError(
+                "data.site_effects needs real sites: a file for each, or data.site. The parts of "
+                "a data.split are arbitrary."
+            )
         roles = list(self.roles.items())
         roles += [(role, name) for role in ("features", "id") for name in getattr(self, role)]
         seen: dict[str, str] = {}
@@ -100,6 +113,15 @@ def _checked(key: str, value: Any) -> Any:
     scalar = str | int | float | Path
     if isinstance(value, str):
         value = _ALIASES.get(key, {}).get(value, value)
+    if key in DATA_MAPPINGS and isinstance(value, str) and value.startswith("{"):
+        with contextlib.suppress(ValueError):
+            value = json.loads(readable(value))  # as the command line passes it on
+    if key == "reference":
+        if not isinstance(value, Mapping) or not all(isinstance(v, scalar) for v in value.values()):
+            raise refuse("a level for each column, such as {ward:west,sex:F}")
+        return {str(column): str(level) for column, level in value.items()}
+    if key == "site_effects" and not isinstance(value, bool):
+        raise refuse("true or false")
     if key in DATA_LISTS:
         items = [value] if isinstance(value, scalar) else value
         if not isinstance(items, Sequence) or not all(isinstance(i, scalar) for i in items):

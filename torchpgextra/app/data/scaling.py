@@ -1,11 +1,13 @@
 """Standardise with the pooled mean and deviation, from each site's aggregates."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from ..common.dataset import Shard, dense
 from ..common.errors import UserError
 from ..common.world import World
 from .names import listing
@@ -35,10 +37,10 @@ class Scaling:
         return weights, intercept - self.centre @ weights
 
 
-def pooled_scaling(matrices: list[Any], schema: Schema, standardize: bool, world: World) -> Scaling:
+def pooled_scaling(shards: list[Shard], schema: Schema, standardize: bool, world: World) -> Scaling:
     """Collective. Each process shares a count, and a mean and a sum of squares per term."""
     with np.errstate(over="ignore", invalid="ignore"):
-        own = _pool([_moments(matrix) for matrix in matrices])
+        own = _pool([_moments(shard.features, shard.weights) for shard in shards])
         shared = world.gather([[own[0], own[1].tolist(), own[2].tolist()]])
         rows, mean, squares = _pool([(n, np.array(m), np.array(s)) for n, m, s in shared])
     if not np.isfinite(squares).all():
@@ -52,10 +54,14 @@ def pooled_scaling(matrices: list[Any], schema: Schema, standardize: bool, world
     return Scaling(np.where(centred, mean, 0.0), factor, deviation, standardize)
 
 
-Moments = tuple[int, np.ndarray, np.ndarray]  # rows, means, and sums of squared deviations
+Moments = tuple[
+    float, np.ndarray, np.ndarray
+]  # total weight, means, and sums of squared deviations
 
 
-def _moments(matrix: Any) -> Moments:
+def _moments(matrix: Any, weights: np.ndarray | None = None) -> Moments:
+    if weights is not None:
+        return _weighted_moments(matrix, weights)
     # Measuring from the first row makes the mean of a constant column exact.
     rows, terms = matrix.shape
     if not scipy.sparse.issparse(matrix):
@@ -69,6 +75,17 @@ def _moments(matrix: Any) -> Moments:
     first, zeros = matrix[0].toarray()[0], rows - total(None)
     mean = first + (total(matrix.data - first[matrix.indices]) - zeros * first) / rows
     return rows, mean, total((matrix.data - mean[matrix.indices]) ** 2) + zeros * mean**2
+
+
+def _weighted_moments(matrix: Any, weights: np.ndarray) -> Moments:
+    def blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        length = max(2**20 // matrix.shape[1], 1)
+        for start in range(0, len(weights), length):
+            yield weights[start : start + length], dense(matrix[start : start + length])
+
+    total, first = float(weights.sum()), dense(matrix[:1])[0]
+    mean = first + sum(share @ (rows - first) for share, rows in blocks()) / total
+    return total, mean, np.sum([share @ (rows - mean) ** 2 for share, rows in blocks()], axis=0)
 
 
 def _pool(parts: list[Moments]) -> Moments:

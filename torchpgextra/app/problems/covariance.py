@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from .. import results
-from ..common.dataset import Fit
+from ..common.dataset import Fit, dense
 from ..common.errors import UserError
 from ..results.folder import Folder
 from .base import Problem, RunRecord, Setup
-from .rows import dense, pooled_moments
+from .rows import pooled_moments
 
 _MOST_ENTRIES = 20_000_000  # of all the local agents' matrices
 

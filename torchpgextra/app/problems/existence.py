@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
+from ..common.dataset import dense
 from .base import Setup
 from .families import Family
-from .rows import dense
 from .separation import CAUSES, REMEDY
 
 _MOST_UNKNOWNS = 3000  # the Hessian is dense

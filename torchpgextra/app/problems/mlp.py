@@ -11,9 +11,9 @@ from torch.nn import functional
 
 from .. import results
 from ..common.atomic import write_atomically, writing
+from ..common.dataset import dense
 from ..results.folder import Folder
 from .base import Problem, RunRecord, Setup
-from .rows import dense
 
 MODEL_FORMAT = 1
 _CHUNK_ROWS = 4096

@@ -35,10 +35,6 @@ def _sums_about(table: Any, mean: np.ndarray) -> np.ndarray:
     )
 
 
-def dense(table: Any) -> np.ndarray:
-    return table.toarray() if scipy.sparse.issparse(table) else table
-
-
 class BatchedRows:
     """Rows in blocks of one length, each block from one agent.
 

@@ -12,7 +12,7 @@ from ..common.atomic import write_atomically
 from ..common.errors import UserError
 from ..data.schema import Schema
 
-FORMAT = 1
+FORMAT = 2  # 1 lacks the newer fields of the schema, whose defaults give its meaning
 FILE_NAME = "model.json"
 
 Layer = tuple[np.ndarray, np.ndarray]  # weights (inputs × outputs) and intercept
@@ -66,7 +66,7 @@ class Model:
                 for layer in (stored, *stored.get("layers", ()))
             ]
             outputs = len(stored["schema"]["target"]["classes"]) if schema.kind == "classes" else 1
-            _check_layers(layers, len(schema.terms), outputs)
+            _check_layers(layers, schema.size, outputs)
             return cls(stored["recipe"], stored["converged"], schema, *layers[0], tuple(layers[1:]))
         except OSError as error:
             raise UserError(f"{path} cannot be read: {error.strerror}. {remedy}") from None
