@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchpgextra import PGExtraLS, prox
-from torchpgextra._core.network import Network
+from torchpgextra._comm.transport import Transport
 
 from .agents import Agents, Done
 
@@ -32,7 +32,7 @@ def pgextra_ls(agents: Agents, done: Done, **options: Any) -> None:
 
 @contextlib.contextmanager
 def _billing(agents: Agents, opt: PGExtraLS, x: torch.Tensor) -> Iterator[None]:
-    cost, network_sum = agents.cost, Network.sum
+    cost, transport_sum = agents.cost, Transport.sum
     senders = agents.problem.agents if agents.rank is None else 1
 
     def copy_totals(*_: Any) -> None:
@@ -44,11 +44,11 @@ def _billing(agents: Agents, opt: PGExtraLS, x: torch.Tensor) -> Iterator[None]:
     def count_gradient(_: torch.Tensor) -> None:
         cost.gradients += 1
 
-    def counted_sum(network: Network, scalars: Any) -> np.ndarray:
+    def counted_sum(transport: Transport, scalars: Any) -> np.ndarray:
         cost.add_reduction(len(scalars))
-        return network_sum(network, scalars)
+        return transport_sum(transport, scalars)
 
     opt.register_step_post_hook(copy_totals)
     x.register_hook(count_gradient)
-    with mock.patch.object(Network, "sum", counted_sum):
+    with mock.patch.object(Transport, "sum", counted_sum):
         yield

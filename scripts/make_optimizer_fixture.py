@@ -8,9 +8,9 @@ from pathlib import Path
 
 import torch
 
-from tests.modes import MODES, Run
-from tests.ranks import run_ranks
-from torchpgextra._state import FORMAT_VERSION
+from tests.helpers.modes import MODES, Run
+from tests.helpers.ranks import run_ranks
+from torchpgextra._optimizers.state import FORMAT_VERSION
 
 RANKS, STEPS = 2, 12
 

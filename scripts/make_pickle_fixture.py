@@ -10,10 +10,10 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from tests.modes import L1, MODES, Run
-from tests.ranks import run_ranks
+from tests.helpers.modes import L1, MODES, Run
+from tests.helpers.ranks import run_ranks
 from torchpgextra import PGExtra, PGExtraLS, prox
-from torchpgextra._state import FORMAT_VERSION
+from torchpgextra._optimizers.state import FORMAT_VERSION
 
 RANKS, STEPS, LATER_STEPS = 2, 12, 5
 

@@ -1,10 +1,13 @@
 """Decentralised optimisation for PyTorch with no learning rate to tune."""
 
+import sys as _sys
+
 from . import errors, prox
-from ._info import Info
-from ._models import average_parameters, broadcast_parameters
-from ._pgextra import PGExtra
-from ._pgextra_ls import PGExtraLS
+from ._optimizers import version1 as _version1
+from ._optimizers.info import Info
+from ._optimizers.pgextra import PGExtra
+from ._optimizers.pgextra_ls import PGExtraLS
+from ._optimizers.sharing import average_parameters, broadcast_parameters
 from .saddle import SaddleResult, solve_saddle
 from .topology import Topology
 
@@ -20,3 +23,8 @@ __all__ = [
     "prox",
     "solve_saddle",
 ]
+
+# Pickles and tracebacks name a class by its module, and only this one is sure to stay.
+for _class in (Info, PGExtra, PGExtraLS):
+    _class.__module__ = __name__
+_version1.register_old_names(_sys.modules[__name__])

@@ -1,5 +1,6 @@
-"""Argument checks whose messages name the argument and the remedy."""
+"""Checks whose messages name what is wrong, and the remedy."""
 
+import itertools
 import math
 import numbers
 from datetime import timedelta
@@ -46,3 +47,22 @@ def seconds(name: str, value: Any) -> float:
     if isinstance(value, timedelta):
         value = value.total_seconds()
     return number(name, value, "It is in seconds.")
+
+
+def differences(one: dict[str, Any], other: dict[str, Any], *owners: str) -> str:
+    """In words, how two descriptions differ; empty if they do not. `owners` say whose each is."""
+    found = []
+    for name in {**one, **other}:
+        first, second = one.get(name), other.get(name)
+        if first == second:
+            continue
+        if name == "parameters":
+            pairs = itertools.zip_longest(first or [], second or [], fillvalue="absent")
+            index, (first, second) = next((i, p) for i, p in enumerate(pairs) if p[0] != p[1])
+            name = f"the model's parameter {index} (shape and dtype)"
+        found.append(
+            f"{name} is {first} for {owners[0]} but {second} for {owners[1]}"
+            if owners
+            else f"{name}: {first} against {second}"
+        )
+    return "; ".join(found)

@@ -20,7 +20,7 @@ import torch
 import torch.distributed as dist
 from tqdm import tqdm
 
-from tests.ranks import CONTEXT
+from tests.helpers.ranks import CONTEXT
 from torchpgextra.app import cli
 
 # Hydra composes the configuration twice, the first time only to look for `hydra.mode`.

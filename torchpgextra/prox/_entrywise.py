@@ -7,18 +7,16 @@ import torch
 from torch import Tensor
 
 from ._arguments import Values, bounds, weights
-from ._operator import Operator, Step, indicator
+from ._operator import Operator, indicator
 
 
 class L1(Operator):
     """f(x) = weight·‖x‖₁. An entry whose weight is 0 goes free."""
 
-    _entrywise = True
-
     def __init__(self, weight: Values = 1.0) -> None:
         self.weight = weights("weight", weight)
 
-    def _prox_(self, rows: Tensor, step: Step) -> None:
+    def _prox_(self, rows: Tensor, step: float) -> None:
         _soft_threshold_(rows, step * self._fitted(self.weight, rows))
 
     def _value(self, rows: Tensor) -> Tensor:
@@ -28,12 +26,10 @@ class L1(Operator):
 class SquaredL2(Operator):
     """f(x) = weight/2·‖x‖²."""
 
-    _entrywise = True
-
     def __init__(self, weight: Values = 1.0) -> None:
         self.weight = weights("weight", weight)
 
-    def _prox_(self, rows: Tensor, step: Step) -> None:
+    def _prox_(self, rows: Tensor, step: float) -> None:
         rows.div_(1 + step * self._fitted(self.weight, rows))
 
     def _value(self, rows: Tensor) -> Tensor:
@@ -43,13 +39,11 @@ class SquaredL2(Operator):
 class ElasticNet(Operator):
     """f(x) = l1·‖x‖₁ + l2/2·‖x‖²."""
 
-    _entrywise = True
-
     def __init__(self, l1: Values = 1.0, l2: Values = 1.0) -> None:
         self.l1 = weights("l1", l1)
         self.l2 = weights("l2", l2)
 
-    def _prox_(self, rows: Tensor, step: Step) -> None:
+    def _prox_(self, rows: Tensor, step: float) -> None:
         l1, l2 = self._fitted(self.l1, rows), self._fitted(self.l2, rows)
         _soft_threshold_(rows, step * l1)
         rows.div_(1 + step * l2)
@@ -62,12 +56,10 @@ class ElasticNet(Operator):
 class Box(Operator):
     """The constraint lower ≤ x ≤ upper. A bound that is None or infinite is no bound."""
 
-    _entrywise = True
-
     def __init__(self, lower: Values | None = None, upper: Values | None = None) -> None:
         self.lower, self.upper = bounds(lower, upper)
 
-    def _prox_(self, rows: Tensor, step: Step) -> None:
+    def _prox_(self, rows: Tensor, step: float) -> None:
         lower, upper = self._limits(rows)
         # Infinity becomes NaN, so that the clamp cannot hide an overflow.
         rows.add_(rows, alpha=0)
@@ -94,12 +86,12 @@ class NonNegative(Box):
         return f"{type(self).__name__}()"
 
 
-def _soft_threshold_(rows: Tensor, threshold: Step) -> None:
+def _soft_threshold_(rows: Tensor, threshold: float | Tensor) -> None:
     limit = _in_range(threshold, rows)
     rows.sub_(rows.clamp(-limit, limit))
 
 
-def _in_range(bound: Step, rows: Tensor) -> Any:
+def _in_range(bound: float | Tensor, rows: Tensor) -> Any:
     """`bound` as clamp accepts it: a number beyond the dtype's range would raise."""
     if isinstance(bound, Tensor):
         return bound.to(rows.dtype)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ._arguments import Dim, Values, axes, dims, weights
-from ._operator import Operator, Step, norms, widened
+from ._operator import Operator, norms, widened
 
 
 class GroupLasso(Operator):
@@ -43,11 +43,9 @@ class GroupLasso(Operator):
         self._members = torch.tensor(members)
         self._owners = torch.repeat_interleave(torch.tensor(list(map(len, self.groups))))
 
-    def _prox_(self, rows: Tensor, step: Step) -> None:
+    def _prox_(self, rows: Tensor, step: float) -> None:
         points = widened(rows)
         lengths, weight = self._lengths_and_weights(points)
-        if self.groups is not None and isinstance(step, Tensor):
-            step = step.reshape(-1, 1)
         threshold = step * weight
         kept = torch.where(lengths <= threshold, 0.0, 1 - threshold / lengths)
         if self.groups is not None:

@@ -9,8 +9,6 @@ from torch import Tensor
 
 from .._checks import number
 
-Step = float | Tensor
-
 
 class Operator:
     """A convex function f with its proximal map.
@@ -19,15 +17,13 @@ class Operator:
     `(x, step) -> Tensor` serves the optimisers just as well.
     """
 
-    # Whether f is a sum over entries, so that each entry may have a step of its own.
-    _entrywise: ClassVar[bool] = False
     _overridden: ClassVar[bool] = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         # The vectorised kernel of a built-in parent must not bypass a subclass's own prox.
         if cls.prox is not Operator.prox or cls.__call__ is not Operator.__call__:
-            cls._overridden, cls._entrywise = True, False
+            cls._overridden = True
 
     def prox(self, x: Tensor, step: float = 1.0) -> Tensor:
         """argmin_y f(y) + ‖y − x‖² / (2·step), as a new tensor outside autograd's graph."""
@@ -56,27 +52,15 @@ class Operator:
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _apply_(self, rows: Tensor, step: Step) -> None:
-        """Replace each agent's slice of `rows` by its prox.
+    def _apply_(self, rows: Tensor, step: float) -> None:
+        """Replace each agent's slice of `rows` by its prox."""
+        if self._overridden:
+            for row in rows:
+                row.copy_(checked_result(repr(self), row, self(row.clone(), step)))
+        elif rows.numel():
+            self._prox_(rows, step)
 
-        A tensor `step` has as many axes as `rows`, and varies only along the first unless the
-        operator is entrywise.
-        """
-        if not self._overridden:
-            if rows.numel():
-                self._prox_(rows, step)
-            return
-        steps = torch.as_tensor(step, dtype=torch.float64, device="cpu").flatten()
-        for row, own_step in zip(rows, steps.expand(len(rows)).tolist(), strict=True):
-            result = self(row.clone(), own_step)
-            if not isinstance(result, Tensor) or result.shape != row.shape:
-                raise ValueError(
-                    f"{self!r} must return a tensor of its input's shape {tuple(row.shape)}, "
-                    f"got {_brief(result)}."
-                )
-            row.copy_(result)
-
-    def _prox_(self, rows: Tensor, step: Step) -> None:
+    def _prox_(self, rows: Tensor, step: float) -> None:
         raise NotImplementedError(f"{type(self).__name__} must define prox(self, x, step).")
 
     def _value(self, rows: Tensor) -> Tensor:
@@ -103,6 +87,17 @@ class Operator:
                 "values that differ between simulated agents, give a list of operators."
             )
         return given.to(rows)
+
+
+def checked_result(name: str, x: Tensor, result: Any) -> Tensor:
+    """What a user's prox returned for `x`."""
+    if not isinstance(result, Tensor) or result.shape != x.shape:
+        got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+        raise ValueError(
+            f"{name} must return a tensor shaped like its input, {tuple(x.shape)}, but returned "
+            f"{got}."
+        )
+    return result
 
 
 def indicator(holds: Tensor) -> Tensor:

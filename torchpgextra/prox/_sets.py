@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._checks import number
 from ._arguments import Dim, Values, axes, dims, finite, single, weights
-from ._operator import Operator, Step, indicator, norms, slack, widened
+from ._operator import Operator, indicator, norms, slack, widened
 
 # Each pass leaves a rounding error of the last; this many span the whole range of float64.
 _MOST_PASSES = 48
@@ -22,7 +22,7 @@ class _VectorSet(Operator):
     def _contains(self, vectors: Tensor, tolerance: float) -> Tensor:
         raise NotImplementedError
 
-    def _prox_(self, rows: Tensor, step: Step) -> None:
+    def _prox_(self, rows: Tensor, step: float) -> None:
         view, vectors = self._vectors(rows)
         view.copy_(self._project(vectors).view(view.shape))
 
@@ -96,7 +96,7 @@ class HalfSpace(Operator):
         if not torch.as_tensor(self.normal != 0).any():
             raise ValueError("normal must not be zero: it points out of the half-space.")
 
-    def _prox_(self, rows: Tensor, step: Step) -> None:
+    def _prox_(self, rows: Tensor, step: float) -> None:
         points, normal, offset = self._in_unit_form(rows)
         for _ in range(_MOST_PASSES):
             heights = (points * normal).sum(1, keepdim=True)

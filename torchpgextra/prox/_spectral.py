@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ._arguments import bounds, single, weights
-from ._operator import Operator, Step, indicator, norms, slack, widened
+from ._operator import Operator, indicator, norms, slack, widened
 
 
 class NuclearNorm(Operator):
@@ -15,7 +15,7 @@ class NuclearNorm(Operator):
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = single("weight", weights("weight", weight))
 
-    def _prox_(self, rows: Tensor, step: Step) -> None:
+    def _prox_(self, rows: Tensor, step: float) -> None:
         matrices, poison = _finite_matrices(self, rows)
         left, singular, right = torch.linalg.svd(matrices, full_matrices=False)
         shrunk = (singular.unsqueeze(-2) - step * self.weight).clamp_(min=0)
@@ -36,7 +36,7 @@ class SpectralBox(Operator):
         low, high = bounds(lower, upper)
         self.lower, self.upper = single("lower", low), single("upper", high)
 
-    def _prox_(self, rows: Tensor, step: Step) -> None:
+    def _prox_(self, rows: Tensor, step: float) -> None:
         matrices, poison = _finite_matrices(self, rows, square=True)
         matrices = _symmetric(matrices)
         values, vectors = torch.linalg.eigh(matrices)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._balance import calibrate
-from .._linesearch import ROUNDINGS, Linesearch, Steps, Trial
+from .._linesearch.auto_beta import calibrate
+from .._linesearch.backtracking import LOSS_ROUNDINGS, Linesearch, Steps, Trial
 from ..errors import LinesearchError
 from ._coupling import inner, length
-from ._problem import Point, Problem
+from ._problem import Point, SaddleProblem
 
 # While v stands still, test (27) passes any τ. This many times the cap keeps τ finite.
 _LONGEST_UNCAPPED = 1e4
@@ -27,10 +27,12 @@ class Iterate(NamedTuple):
     backtracks: int = 0
 
 
-class Method:
+class Algorithm1:
     """`coupling` is ‖K‖² if the user gave it; `rule` is None for fixed steps."""
 
-    def __init__(self, problem: Problem, rule: Linesearch | None, coupling: float | None) -> None:
+    def __init__(
+        self, problem: SaddleProblem, rule: Linesearch | None, coupling: float | None
+    ) -> None:
         self.problem, self.rule, self.coupling = problem, rule, coupling
         # Good enough to choose steps by, though not to vouch for them. K = 0 allows any.
         self.rough_coupling = coupling or problem.k.norm**2 or 1.0
@@ -81,7 +83,7 @@ class Method:
         moved, coupled = length(change), None
         if with_coupling:
             # The difference of the two images is free, but for a short move it is all rounding.
-            short = moved < ROUNDINGS * self.problem.eps * length(old.v)
+            short = moved < LOSS_ROUNDINGS * self.problem.eps * length(old.v)
             image = length(self.problem.k.adjoint(change) if short else new.k_v - old.k_v)
             coupled = image * image
         if old.smooth is None or new.smooth is None:
@@ -95,5 +97,5 @@ class Method:
             # No convex H allows this, so H lost digits by cancellation. Its gradient knows better.
             gap = curvature / 2
         curvature -= 2 * self.problem.eps * inner(torch.abs(slope), torch.abs(change))
-        noise = ROUNDINGS * self.problem.eps * (abs(before) + abs(after))
+        noise = LOSS_ROUNDINGS * self.problem.eps * (abs(before) + abs(after))
         return Trial(gap, curvature, noise, moved * moved, coupled)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..prox import Operator
+from ..prox._operator import Operator, checked_result
 from ._coupling import Coupling, real_tensor
 
 Prox = Callable[[Tensor, float], Tensor]
@@ -33,7 +33,7 @@ class Point(NamedTuple):
         return self.k_u if self.smooth is None else self.k_u - self.smooth.gradient
 
 
-class Problem:
+class SaddleProblem:
     """K, the proximal maps, which may overwrite their input, and H."""
 
     def __init__(self, k: Any, u: Any, v: Any, prox_g: Any, prox_f: Any, h: Any) -> None:
@@ -103,11 +103,7 @@ def _prox(name: str, given: Any) -> Prox:
         return x
 
     def checked(x: Tensor, step: float) -> Tensor:
-        shape, result = x.shape, function(x, step)
-        if not isinstance(result, Tensor) or result.shape != shape:
-            got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
-            raise ValueError(f"{name} must return a tensor of shape {tuple(shape)}, got {got}.")
         # The function may hand back a buffer that it reuses.
-        return result.to(x, copy=True)
+        return checked_result(name, x, function(x, step)).to(x, copy=True)
 
     return in_place if isinstance(given, Operator) else checked

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ._coupling import length
-from ._problem import Point, Problem, Prox
+from ._problem import Point, Prox, SaddleProblem
 
-_NUDGE = 1e-3
+_PERTURBATION = 1e-3
 _GROWTH = 1.1
 _FLOOR = 16  # roundings
 _PATIENCE = 500
@@ -32,10 +32,10 @@ class Residual(NamedTuple):
         return max(self) if math.isfinite(sum(self)) else math.inf
 
 
-class Verdict:
+class StoppingTest:
     """Decides whether a run has converged. With `tol` = 0 it never has."""
 
-    def __init__(self, problem: Problem, tol: float) -> None:
+    def __init__(self, problem: SaddleProblem, tol: float) -> None:
         self._problem, self._tol = problem, tol
         self._iterations = [0]
         self._reached_floor = math.inf
@@ -83,12 +83,12 @@ class Verdict:
 
 
 def _test_steps(
-    problem: Problem, point: Point, unit_u: float, unit_v: float
+    problem: SaddleProblem, point: Point, unit_u: float, unit_v: float
 ) -> tuple[Residual, Tensor, Tensor]:
     on_u, on_v = problem.k.norm * length(point.v), problem.k.norm * length(point.u)
-    nudged = problem.smooth(point.v * (1 - _NUDGE))
-    if point.smooth is not None and nudged is not None:
-        stiffness = length(nudged.gradient - point.smooth.gradient) / _NUDGE
+    perturbed = problem.smooth(point.v * (1 - _PERTURBATION))
+    if point.smooth is not None and perturbed is not None:
+        stiffness = length(perturbed.gradient - point.smooth.gradient) / _PERTURBATION
         on_v += length(point.smooth.gradient) + (stiffness if math.isfinite(stiffness) else 0)
     in_u, u = _test_step(problem.prox_g, point.u, -point.k_v, on_u, unit_u)
     in_v, v = _test_step(problem.prox_f, point.v, point.ascent, on_v, unit_v)

@@ -8,10 +8,10 @@ import math
 import torch
 from torch import Tensor
 
-from .._balance import steps_at
-from .._linesearch import Linesearch, Steps
+from .._linesearch.auto_beta import steps_at
+from .._linesearch.backtracking import Linesearch, Steps
 from ._coupling import length
-from ._iteration import Iterate, Method
+from ._iteration import Algorithm1, Iterate
 from ._problem import Point
 from ._residual import Residual
 
@@ -55,7 +55,7 @@ class Epoch:
 class Restarts:
     """Decides when to start afresh, from where, and with which β."""
 
-    def __init__(self, method: Method, rule: Linesearch, first: Steps) -> None:
+    def __init__(self, method: Algorithm1, rule: Linesearch, first: Steps) -> None:
         self._method, self._rule = method, rule
         self._first_cap = self._cap(first)
         self._count = 0

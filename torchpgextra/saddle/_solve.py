@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._balance import steps_at
 from .._checks import count, number
-from .._linesearch import Linesearch, Steps
+from .._linesearch.auto_beta import steps_at
+from .._linesearch.backtracking import Linesearch, Steps
 from ..errors import DivergenceError, NonFiniteError
 from ._coupling import length
-from ._iteration import Iterate, Method
-from ._problem import Point, Problem
-from ._residual import Residual, Verdict
+from ._iteration import Algorithm1, Iterate
+from ._problem import Point, SaddleProblem
+from ._residual import Residual, StoppingTest
 from ._restarts import Epoch, Restarts
 
 _DEFAULT_TOL = {torch.float32: 1e-5, torch.float64: 1e-9}
@@ -114,27 +114,27 @@ def solve_saddle(
     rule = _rule(rho, gamma, delta_k, delta_l, h is not None)
 
     with torch.inference_mode(False), torch.no_grad():
-        problem = Problem(K, u, v, prox_g, prox_f, h)
+        problem = SaddleProblem(K, u, v, prox_g, prox_f, h)
         tol = _DEFAULT_TOL[problem.start.u.dtype] if tol is None else tol
         tol = number("tol", tol, "Use 0 to run for max_iter iterations.", allow_low=True)
         if not math.isfinite(length(problem.start.ascent)):
             raise NonFiniteError(
                 "h or its gradient is not finite at the starting v. Start inside its domain."
             )
-        method = Method(problem, rule if steps is None else None, _coupling(norm, problem))
+        method = Algorithm1(problem, rule if steps is None else None, _coupling(norm, problem))
         if steps is not None:
             first = _fixed_steps(steps, problem)
         else:
             first = _first_steps(method, rule, None if automatic else beta, tau0)
         restarts = Restarts(method, rule, first) if automatic and steps is None else None
-        return _run(method, first, restarts, Verdict(problem, tol), max_iter, callback)
+        return _run(method, first, restarts, StoppingTest(problem, tol), max_iter, callback)
 
 
 def _run(
-    method: Method,
+    method: Algorithm1,
     steps: Steps,
     restarts: Restarts | None,
-    verdict: Verdict,
+    verdict: StoppingTest,
     max_iter: int,
     callback: Callable[[SaddleResult], object] | None,
 ) -> SaddleResult:
@@ -165,7 +165,7 @@ def _run(
             epoch = Epoch(point)
 
 
-def _check_finite(method: Method, now: Iterate) -> None:
+def _check_finite(method: Algorithm1, now: Iterate) -> None:
     if math.isfinite(length(now.point.u) + length(now.point.v) + length(now.point.ascent)):
         return
     if method.rule is None:
@@ -194,7 +194,7 @@ def _scalar(given: Any) -> Any:
     return given.item() if isinstance(given, Tensor) and given.numel() == 1 else given
 
 
-def _coupling(norm: Any, problem: Problem) -> float | None:
+def _coupling(norm: Any, problem: SaddleProblem) -> float | None:
     if norm is None:
         return None
     norm = number("norm", _scalar(norm), "Give ‖K‖, an upper bound, or None.", allow_low=True)
@@ -206,7 +206,7 @@ def _coupling(norm: Any, problem: Problem) -> float | None:
     return norm * norm
 
 
-def _fixed_steps(steps: Any, problem: Problem) -> Steps:
+def _fixed_steps(steps: Any, problem: SaddleProblem) -> Steps:
     remedy = "Give (τ, σ) with τσ‖K‖² + σL/2 ≤ 1, where L is the Lipschitz constant of ∇H."
     try:
         tau, sigma = steps
@@ -218,7 +218,7 @@ def _fixed_steps(steps: Any, problem: Problem) -> Steps:
     return Steps(sigma / tau, tau)
 
 
-def _first_steps(method: Method, rule: Linesearch, beta: Any, tau0: Any) -> Steps:
+def _first_steps(method: Algorithm1, rule: Linesearch, beta: Any, tau0: Any) -> Steps:
     start, coupling = method.problem.start, method.rough_coupling
     if beta is not None:
         beta = number("beta", _scalar(beta), 'Use "auto" to have it chosen.')

@@ -9,7 +9,7 @@ from sklearn import datasets
 from sklearn.preprocessing import StandardScaler
 
 from tests.helpers.data_files import by_term, loaded, patients, refusal, save, stacked
-from tests.ranks import run_ranks
+from tests.helpers.ranks import run_ranks
 from torchpgextra.app.common.errors import UserError
 from torchpgextra.app.common.world import World
 from torchpgextra.app.data import split_rows

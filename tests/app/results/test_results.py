@@ -12,7 +12,7 @@ from sklearn import metrics
 from sklearn.linear_model import LogisticRegression
 
 from tests.helpers.data_files import loaded, patients, save, stacked
-from tests.ranks import run_ranks
+from tests.helpers.ranks import run_ranks
 from torchpgextra.app import results
 from torchpgextra.app.common.dataset import Fit
 from torchpgextra.app.common.errors import UserError

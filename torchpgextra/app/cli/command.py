@@ -21,7 +21,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ..._collectives import DEFAULT_TIMEOUT
+from ..._comm.collectives import DEFAULT_TIMEOUT
 from ...errors import CommunicationError
 from ..common.errors import UserError
 from ..common.settings import Settings, read_settings, release

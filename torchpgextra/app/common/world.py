@@ -9,7 +9,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from ..._collectives import DEFAULT_TIMEOUT, communicating, finish, gather_json
+from ..._comm.collectives import DEFAULT_TIMEOUT, communicating, finish, gather_json
 from .errors import UserError
 
 

@@ -9,7 +9,7 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
-from ..._collectives import communicating, has_process_group
+from ..._comm.collectives import communicating, has_process_group
 from ...errors import CommunicationError
 from ..common.errors import UserError
 from ..common.world import World

@@ -1,0 +1,86 @@
+"""What a released version saved opens whole, and goes on."""
+
+import json
+import pickle
+import pickletools
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.helpers.modes import MODES, Run, assert_reaches_the_optimum, assert_same
+from tests.helpers.ranks import run_ranks
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def fixture(folder, rank, mode, simulated="simulated"):
+    return torch.load(
+        FIXTURES / folder / (f"{simulated}.pt" if rank is None else f"rank{rank}.pt")
+    )[mode]
+
+
+def numbers(nested):
+    if isinstance(nested, dict | list):
+        values = nested.values() if isinstance(nested, dict) else nested
+        return [number for value in values for number in numbers(value)]
+    return [nested]
+
+
+def assert_holds(run, checkpoint):
+    """Every vector and scalar of a version 1 checkpoint is in the run."""
+    old, new = checkpoint["optimizer"], run.opt.state_dict()
+    assert old["format_version"] == 1
+    assert_same({name: new["vectors"][name] for name in old["vectors"]}, old["vectors"])
+    assert numbers(json.loads(new["scalars"])) == numbers(json.loads(old["scalars"]))
+
+
+def resume_the_state(rank, mode):
+    checkpoint = fixture("optimizer_state_v1", rank, mode)
+    run = Run(mode, rank, size=2).load(checkpoint)
+    assert run.opt.info.iteration == 12
+    assert_holds(run, checkpoint)
+    run.in_batches = False
+    assert_reaches_the_optimum(run, 2, tol=1e-5)
+
+
+@pytest.mark.parametrize("mode", ["sum", "no eigenvalue", "accelerated", "mini-batches", "PGExtra"])
+def test_a_version_1_state_opens_whole_and_goes_on_to_the_optimum(mode):
+    resume_the_state(None, mode)
+
+
+def test_so_do_the_version_1_states_of_real_ranks():
+    run_ranks(2, resume_the_state, "accelerated")
+
+
+def resume_the_pickle(rank, mode, simulated="simulated"):
+    saved = fixture("optimizer_pickle_v1", rank, mode, simulated)
+    run = Run(mode, rank, size=2)
+    module, run.opt, info = pickle.loads(saved["pickle"])
+    run.model.weight, run.model.bias = module["weight"], module["bias"]
+    assert run.opt.info == info
+    assert_holds(run, saved["state"])
+    torch.testing.assert_close(run.step(5).point(), saved["later"], rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_version_1_pickle_goes_on_as_that_release_did(mode):
+    resume_the_pickle(None, mode)
+
+
+def test_so_do_those_of_real_ranks_and_of_an_unused_optimiser():
+    run_ranks(2, resume_the_pickle, "mini-batches")
+    resume_the_pickle(None, "sum", "unstarted")
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_new_pickle_names_no_internal_class(mode):
+    run = Run(mode, prox=None).step(4)
+    run.opt.note = "the user's own"
+    saved = pickle.dumps(run.opt)
+    names = {text for _, text, _ in pickletools.genops(saved) if isinstance(text, str)}
+    assert {name for name in names if name.startswith("torchpgextra")} == {
+        "torchpgextra",
+        "torchpgextra.topology",
+    }
+    assert pickle.loads(saved).note == "the user's own"

@@ -1,0 +1,1 @@
+"""Gossip, reductions and the handshake: simulated, and over torch.distributed."""

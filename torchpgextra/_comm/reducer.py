@@ -1,0 +1,137 @@
+"""The step's reductions, which also tell every rank of a fault.
+
+A rank whose closure or prox fails goes on with the exchanges until the next reduction, in which
+it sets a flag. So all ranks leave the step at the same point, and nobody waits.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors.layout import Layout
+from ..errors import PeerError, PGExtraError
+from .transport import Transport
+
+T = TypeVar("T")
+_FLAGS = 2  # the count of faults, and of requests to resynchronise
+_MOST_NAMED = 4
+
+
+class ResyncRequested(Exception):
+    """Some rank was changed between steps, so all must repeat the handshake."""
+
+
+class Reducer:
+    """Every step opens with one gossip round and one reduction, each always of the same size.
+
+    So a rank whose state was replaced can still match the others' messages, and ask to resync.
+    """
+
+    def __init__(self, transport: Transport, layout: Layout, width: int) -> None:
+        self._transport, self._layout, self._width = transport, layout, width
+        self.all_ranks_know = False  # set when a failure has reached all ranks
+        self.clear()
+
+    @property
+    def length(self) -> int:
+        return _FLAGS + self._width
+
+    def clear(self) -> None:
+        self._error: Exception | None = None
+        self._fault: Exception | None = None
+        self._checks: list[tuple[Tensor, Callable[[str], Exception]]] = []
+
+    @property
+    def has_failed(self) -> bool:
+        return self._error is not None
+
+    def attempt(self, work: Callable[[], T]) -> T | None:
+        """Run local work that calls the user's code. None if this rank has failed."""
+        if self._error is None:
+            try:
+                return work()
+            except Exception as error:
+                self._error = error
+        return None
+
+    def check(self, failed: Tensor, error: Callable[[str], Exception]) -> None:
+        """Raise `error(who)` at the next reduction if `failed` holds for an agent.
+
+        Looking now would make the host wait for the device.
+        """
+        # After a failure the buffers may hold anything, such as an earlier step's NaN.
+        if self._error is None:
+            self._checks.append((failed, error))
+
+    def sum(self, scalars: Tensor | None, extra: Sequence[float] = ()) -> np.ndarray:
+        """The sums over all ranks of `scalars` and then `extra`, unless some rank has failed."""
+        if self._fault is not None:
+            # A user's error can look like one that the step handles, but the others have left.
+            raise self._fault
+        packet, length = self._packet(), 0
+        if scalars is not None and self._error is None:
+            given = scalars.numel()
+            length = given + len(extra)
+            packet.narrow(0, _FLAGS, given).copy_(scalars)
+            for index, value in enumerate(extra, _FLAGS + given):
+                packet[index].fill_(value)  # assigning a number would wait for the device
+        if self._error is not None:
+            packet[0].fill_(1)
+        for failed, _ in self._checks:
+            packet[0].add_(failed.sum())
+        sums = self._transport.sum(packet)
+        if sums[1]:
+            raise ResyncRequested
+        if sums[0]:
+            self._fault, self.all_ranks_know = self._what_failed(), True
+            raise self._fault
+        self._checks = []
+        return sums[_FLAGS : _FLAGS + length]
+
+    def request_resync(self) -> None:
+        """Answer the opening of the others' step, and make it raise `ResyncRequested`."""
+        if self._transport.rank is None:
+            return
+        layout = self._layout
+        self._transport.gossip(
+            *torch.zeros(3, 1, layout.entries, dtype=layout.dtype, device=layout.device)
+        )
+        packet = self._packet()
+        packet[1] = 1
+        self._transport.sum(packet)
+
+    def _packet(self) -> Tensor:
+        return torch.zeros(self.length, dtype=torch.float64, device=self._layout.device)
+
+    def _what_failed(self) -> Exception:
+        # A bad loss at the start explains whatever went wrong after it.
+        own = next(
+            (error(self._who(failed)) for failed, error in self._checks if failed.any()),
+            self._error,
+        )
+        # A user's message may quote private data, so only its type travels.
+        detail = f": {own}" if isinstance(own, PGExtraError) and own is not self._error else ""
+        notes = self._transport.gather(None if own is None else type(own).__name__ + detail)
+        if own is not None:
+            return own
+        ranks = [rank for rank, found in enumerate(notes) if found]
+        named = [f"rank {rank} with {notes[rank]}".rstrip(".") for rank in ranks[:_MOST_NAMED]]
+        if len(ranks) > _MOST_NAMED:
+            named.append(f"{len(ranks) - _MOST_NAMED} more")
+        return PeerError(
+            f"The step failed on {'; on '.join(named)}. Parameters and state are as before the "
+            "step; see that rank for the details.",
+            ranks,
+        )
+
+    def _who(self, failed: Tensor) -> str:
+        if self._transport.rank is not None:
+            return f"rank {self._transport.rank}"
+        if not self._layout.simulated:
+            return "the agent"
+        agents = failed.nonzero().flatten().tolist()
+        others = f" and {len(agents) - 1} more" if len(agents) > 1 else ""
+        return f"agent {agents[0]}{others}"

@@ -1,0 +1,48 @@
+"""Gossip between agents that all live in this process."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors.blocks import block_size
+from ..topology import Topology
+from .transport import Transport
+
+
+class SimulatedTransport(Transport):
+    """All agents in this process, at a cost that follows the edges."""
+
+    def __init__(self, topology: Topology) -> None:
+        super().__init__(topology, None, 2 * len(topology.edges))
+        self._batches: dict[Any, list[tuple[Tensor, ...]]] = {}
+
+    def gather(self, note: Any) -> list[Any]:
+        return [note]
+
+    def disconnect(self) -> None:
+        """Nobody is waiting."""
+
+    @contextlib.contextmanager
+    def _exchange(self, x: Tensor, out: Tensor, scratch: Tensor) -> Iterator[None]:
+        yield
+        out.zero_()
+        for tails, heads, weights in self._edges(x):
+            flow = x.index_select(0, tails).sub_(x.index_select(0, heads)).mul_(weights)
+            out.index_add_(0, tails, flow).index_add_(0, heads, flow.neg_())
+
+    def _reduce(self, scalars: Tensor) -> Tensor:
+        return scalars
+
+    def _edges(self, x: Tensor) -> list[tuple[Tensor, ...]]:
+        """The edges, in batches whose flows are small however dense the graph is."""
+        key = x.shape, x.dtype, x.device
+        if key not in self._batches:
+            tails, heads = torch.tensor(self.topology.edges.T.copy(), device=x.device)
+            weights = torch.tensor(self.topology.weights / 2).to(x).unsqueeze(1)
+            length = max(1, block_size(x) // x.shape[1])
+            parts = (tensor.split(length) for tensor in (tails, heads, weights))
+            self._batches[key] = list(zip(*parts, strict=True))
+        return self._batches[key]

@@ -1,0 +1,73 @@
+"""What a step needs of the other agents: gossip with the neighbours, and sums over all."""
+
+import abc
+import contextlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..topology import Topology
+
+
+class Traffic(NamedTuple):
+    gossip_rounds: int = 0
+    reductions: int = 0
+    bytes_sent: int = 0
+
+
+class Transport(abc.ABC):
+    """Applies 𝓛 = (I − W)/2 and sums scalars.
+
+    𝓛x is computed as Σ_j W_ij/2·(x_i − x_j). Both ends of an edge then round alike, so the rows
+    of the result sum to zero and the duals do not drift, as they would with x − Wx.
+    """
+
+    def __init__(self, topology: Topology, rank: int | None, links: int) -> None:
+        self.topology = topology
+        self.size = topology.size
+        self.rank = rank  # None where all agents are local
+        self.traffic = Traffic()
+        self._links = links  # vectors that this process's agents send per round
+
+    @contextlib.contextmanager
+    def gossiping(self, x: Tensor, out: Tensor, scratch: Tensor) -> Iterator[None]:
+        """Leave 𝓛x in `out`. The block runs meanwhile, and must touch none of the three."""
+        if self.size == 1:
+            yield
+            out.zero_()
+            return
+        with self._exchange(x, out, scratch):
+            yield
+        rounds, reductions, sent = self.traffic
+        message = x.shape[1] * x.itemsize
+        self.traffic = Traffic(rounds + 1, reductions, sent + self._links * message)
+
+    def gossip(self, x: Tensor, out: Tensor, scratch: Tensor) -> None:
+        with self.gossiping(x, out, scratch):
+            pass
+
+    def sum(self, scalars: Tensor) -> np.ndarray:
+        """The sum of a float64 vector over all processes, bitwise the same on each."""
+        if self.size > 1:
+            rounds, reductions, sent = self.traffic
+            self.traffic = Traffic(rounds, reductions + 1, sent)
+            scalars = self._reduce(scalars)
+        return scalars.cpu().numpy()
+
+    @abc.abstractmethod
+    def gather(self, note: Any) -> list[Any]:
+        """Every process's JSON value. For the start and for failures, never a healthy step."""
+
+    @abc.abstractmethod
+    def disconnect(self) -> None:
+        """Leave for good in the middle of a step, so that the others do not wait."""
+
+    @abc.abstractmethod
+    def _exchange(
+        self, x: Tensor, out: Tensor, scratch: Tensor
+    ) -> contextlib.AbstractContextManager[None]: ...
+
+    @abc.abstractmethod
+    def _reduce(self, scalars: Tensor) -> Tensor: ...

@@ -1,1 +1,0 @@
-"""The iteration behind the optimisers. It sees this process's agents as the rows of a matrix."""

@@ -1,0 +1,57 @@
+"""Notice a closure whose gradient is not that of the loss which it returns."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+NO_GRAD_SCALER = (
+    "GradScaler cannot be used with this optimiser, whose linesearch needs the true loss and "
+    "gradient. Remove it, and use torch.autocast with dtype=torch.bfloat16, which needs no scaling."
+)
+
+
+@contextlib.contextmanager
+def warning_of_edited_gradients(params: Sequence[Tensor]) -> Iterator[None]:
+    """Clipping makes the step collapse. It only warns, since `grad /= n` may be sound."""
+    as_left: dict[Tensor, tuple[Tensor, int]] = {}
+
+    def note(param: Tensor) -> None:
+        assert param.grad is not None
+        as_left[param] = param.grad, param.grad._version
+
+    with contextlib.ExitStack() as hooks:
+        for param in params:
+            hooks.enter_context(param.register_post_accumulate_grad_hook(note))
+        yield
+    if any(
+        param.grad is not None and (param.grad is not grad or grad._version != version)
+        for param, (grad, version) in as_left.items()
+    ):
+        warnings.warn(
+            "The closure changes the gradients after backward. Unless they are still those of the "
+            "loss that it returns, the step size will collapse. Remove gradient clipping "
+            "(clip_grad_norm_, Lightning's gradient_clip_val): the linesearch bounds the step. "
+            "Apply any scaling to the loss, before backward.",
+            stacklevel=1,
+        )
+
+
+@contextlib.contextmanager
+def no_accumulation_onto(param: Tensor) -> Iterator[None]:
+    """Refuse a closure that adds to a gradient computed before the step, which has no loss."""
+    param.grad = marker = torch.full_like(param, torch.nan)
+    reached: list[Tensor] = []
+    with param.register_post_accumulate_grad_hook(reached.append):
+        yield
+    if param.grad is marker and not reached:
+        param.grad = None
+    elif param.grad is marker and marker.isnan().all():
+        raise ValueError(
+            "The closure adds to gradients from before the step, whose loss the linesearch "
+            "cannot see. Call zero_grad at the top of the closure. To accumulate gradients, loop "
+            "over the micro-batches inside the closure (in Lightning, use manual optimisation "
+            "instead of accumulate_grad_batches)."
+        )

@@ -1,0 +1,192 @@
+"""The user's closure, as h and ∇h at the parameters' present values."""
+
+import contextlib
+import functools
+import numbers
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._tensors.layout import Layout
+from . import precision
+from .gradient_checks import no_accumulation_onto, warning_of_edited_gradients
+from .replay import SideEffects
+
+_LARGE = 1 << 16
+
+
+class Objective:
+    """Serves both closure styles: one that calls `backward`, and one that only returns the loss."""
+
+    def __init__(self, layout: Layout, module: nn.Module | None, replay_randomness: bool) -> None:
+        self.calls = 0
+        self.eps = layout.eps  # the rounding of h, which autocast can make coarser
+        self.gradients: Sequence[Tensor | None] | None = None  # of the last call, if it gave any
+        self._layout, self._module, self._replay_randomness = layout, module, replay_randomness
+        self._calls_backward: bool | None = None  # None until the closure has given a gradient
+        self._needs_graph = False  # as a loss with a gradient penalty does, even for its value
+        self._can_be_watched = True
+        self._dtype = layout.dtype
+
+    @contextlib.contextmanager
+    def bound(self, closure: Callable[[], Any]) -> Iterator[None]:
+        """One step's calls. A step that fails leaves no side effect."""
+        self._closure = closure
+        self._before = before = self._side_effects()
+        self._after: SideEffects | None = None
+        self._called = False
+        try:
+            with _autocast_set_aside(self._layout.device.type) as self._autocast:
+                yield
+            if self._after is not None:
+                self._after.restore()
+        except BaseException:
+            before.restore()
+            raise
+        finally:
+            self.gradients = None
+            del self._closure, self._before, self._after
+            torch.clear_autocast_cache()
+
+    def at_start(self, into: Tensor | None) -> Tensor:
+        """`evaluate` at the point that the step starts from: the call whose side effects stay."""
+        losses = self.evaluate(into)
+        self._after = self._side_effects()
+        return losses
+
+    def evaluate(self, into: Tensor | None) -> Tensor:
+        """Each local agent's loss, in float64. Its gradient goes `into` a flat buffer, if given."""
+        with_graph = into is not None or self._needs_graph or self._calls_backward is not False
+        try:
+            loss = self._call(into, with_graph)
+        except RuntimeError as error:
+            if not with_graph and re.search("requires?.grad", str(error)):
+                self._needs_graph = True
+            elif self._can_be_watched and "saved tensor hooks" in str(error):
+                self._can_be_watched = False  # torch.func's transforms allow none
+            elif "through the graph a second time" in str(error):
+                raise ValueError(
+                    "The closure uses a loss or an output that was computed outside it. The "
+                    "linesearch needs the loss at new points: move the whole forward pass inside, "
+                    "as in opt.step(lambda: criterion(model(x), y))."
+                ) from error
+            else:
+                raise
+            return self.evaluate(into)
+        if into is not None:
+            self.take_gradients(into)
+        self._dtype = loss.dtype
+        return loss.detach().to(self._layout.device, torch.float64, copy=True).flatten()
+
+    def take_gradients(self, into: Tensor) -> None:
+        assert self.gradients is not None
+        self._layout.gather(self.gradients, into)
+        self.gradients = None
+
+    def as_returned(self, losses: Tensor) -> Tensor:
+        losses = losses.to(self._dtype, copy=True)
+        return losses if self._layout.simulated else losses[0]
+
+    def _call(self, into: Tensor | None, with_graph: bool) -> Tensor:
+        params = self._layout.params
+        if self._called:
+            self._before.restore()
+        leftover = None if self._called else next((p for p in params if p.grad is not None), None)
+        self._called, self.gradients = True, None
+        self._clear_gradients()
+        # An enclosing autocast would go on using its copies of the last point's weights.
+        torch.clear_autocast_cache()
+        self.calls += 1
+        is_new, dtypes = self._calls_backward is None, set[torch.dtype]()
+        try:
+            with torch.set_grad_enabled(with_graph):
+                with contextlib.ExitStack() as stack:
+                    if is_new:
+                        stack.enter_context(warning_of_edited_gradients(params))
+                    if is_new and self._can_be_watched:
+                        stack.enter_context(precision.watching(dtypes))
+                    if leftover is not None and leftover.numel():
+                        stack.enter_context(no_accumulation_onto(leftover))
+                    stack.enter_context(self._autocast())
+                    loss = self._checked(self._closure())
+                self._collect_gradients(loss, into)
+        finally:
+            self._clear_gradients()
+        if is_new and self._calls_backward is not None:
+            self.eps = max(self.eps, precision.rounding(loss, dtypes, self._layout, self._module))
+        return loss
+
+    def _collect_gradients(self, loss: Tensor, into: Tensor | None) -> None:
+        params = self._layout.params
+        if any(p.grad is not None for p in params):
+            self._calls_backward, self.gradients = True, [p.grad for p in params]
+        elif into is not None:
+            self.gradients = [None] * len(params)
+            if loss.requires_grad:
+                self.gradients = _streamed_gradients(loss, params, self._layout.parts(into))
+            if any(gradient is not None for gradient in self.gradients):
+                self._calls_backward = False
+            elif self._calls_backward is None and loss.isfinite().all() and loss.any():
+                raise ValueError(
+                    "The closure gave no gradient: it did not call backward, and its loss does "
+                    "not depend on the optimiser's parameters. Compute the loss from them inside "
+                    "the closure, and return it without detach or item. An agent with no data "
+                    "may return zero."
+                )
+        elif self._calls_backward is None and loss.requires_grad:
+            self._calls_backward = False
+
+    def _checked(self, loss: Any) -> Tensor:
+        if isinstance(loss, numbers.Real):
+            loss = torch.tensor(float(loss), dtype=torch.float64)
+        if not isinstance(loss, Tensor) or not loss.is_floating_point():
+            got = loss.dtype if isinstance(loss, Tensor) else type(loss).__name__
+            raise TypeError(
+                f"The closure must return the loss as a floating-point tensor, got {got}. End it "
+                "with `return loss`. Returning None cannot skip a batch, because the other agents "
+                "take the step; return zero times the loss instead."
+            )
+        if loss.numel() != self._layout.rows:
+            remedy = (
+                f"With agents={self._layout.rows} it returns one loss per agent."
+                if self._layout.simulated
+                else "Reduce it to one number, or pass agents=n to simulate n agents."
+            )
+            raise ValueError(f"The closure returned a loss of shape {tuple(loss.shape)}. {remedy}")
+        return loss
+
+    def _clear_gradients(self) -> None:
+        for param in self._layout.params:
+            param.grad = None
+
+    def _side_effects(self) -> SideEffects:
+        return SideEffects(self._module, self._layout.device, self._replay_randomness)
+
+
+def _streamed_gradients(
+    loss: Tensor, params: list[Tensor], parts: list[Tensor]
+) -> Sequence[Tensor | None]:
+    """Large gradients move to their `parts` as they appear, so that the next reuses the memory."""
+
+    def move(part: Tensor, gradient: Tensor | None) -> Tensor | None:
+        return None if gradient is None or gradient.is_sparse else part.copy_(gradient)
+
+    with contextlib.ExitStack() as hooks:
+        for param, part in zip(params, parts, strict=True):
+            if param.numel() >= _LARGE and param.dtype == part.dtype:
+                hooks.enter_context(param.register_hook(functools.partial(move, part)))
+        return torch.autograd.grad(loss.sum(), params, allow_unused=True)
+
+
+@contextlib.contextmanager
+def _autocast_set_aside(device: str) -> Iterator[Callable[[], Any]]:
+    """Keep an enclosing autocast from the step's sums and proxes; yield it for the closure."""
+    if not torch.is_autocast_enabled(device):
+        yield contextlib.nullcontext
+        return
+    dtype = torch.get_autocast_dtype(device)
+    with torch.autocast(device, enabled=False):
+        yield functools.partial(torch.autocast, device, dtype)

@@ -1,0 +1,82 @@
+"""The rounding error of a closure's loss, which the linesearch must not take for curvature."""
+
+import contextlib
+import inspect
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._tensors.layout import Layout
+from .gradient_checks import NO_GRAD_SCALER
+
+# Half-precision products are summed in float32, so a loss is much finer than one such rounding.
+_HALF_PRECISION_CREDIT = 32
+
+
+@contextlib.contextmanager
+def watching(dtypes: set[torch.dtype]) -> Iterator[None]:
+    """Add to `dtypes` those that autograd saves meanwhile, and refuse a scaled loss.
+
+    The loss's graph is not enough: Lightning detaches it, and torch.compile hides its inside.
+    """
+    is_scaled = False
+
+    def note(saved: Tensor) -> Tensor:
+        nonlocal is_scaled
+        caller = getattr(inspect.currentframe(), "f_back", None)
+        # Raising here would not do: torch's operators turn a TypeError into NotImplemented.
+        is_scaled |= caller is not None and caller.f_code is torch.amp.GradScaler.scale.__code__
+        # float32 data in a float64 product round nothing.
+        if saved.requires_grad or saved.dtype.itemsize < 4:
+            dtypes.add(saved.dtype)
+        return saved.detach()
+
+    with torch.autograd.graph.saved_tensors_hooks(note, _unchanged):
+        yield
+    if is_scaled:
+        raise TypeError(NO_GRAD_SCALER)
+
+
+def rounding(
+    loss: Tensor, watched: set[torch.dtype], layout: Layout, module: nn.Module | None
+) -> float:
+    """The relative rounding of `loss`, from the coarsest arithmetic behind it."""
+    dtypes = watched | _dtypes_in_graph(loss)
+    if layout.device.type == "cuda" and torch.float32 in dtypes and uses_tf32(layout, module):
+        dtypes.add(torch.float16)  # which has the same ten bits
+    return max(
+        torch.finfo(dtype).eps / (_HALF_PRECISION_CREDIT if dtype.itemsize < 4 else 1)
+        for dtype in dtypes
+        if dtype.is_floating_point
+    )
+
+
+def _unchanged(saved: Tensor) -> Tensor:
+    return saved
+
+
+def _dtypes_in_graph(loss: Tensor) -> set[torch.dtype]:
+    dtypes, seen, pending = {loss.dtype}, set(), [loss.grad_fn]
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            with contextlib.suppress(AttributeError, RuntimeError):
+                dtypes.update(output.dtype for output in node._input_metadata)
+            pending.extend(source for source, _ in node.next_functions)
+    return dtypes
+
+
+def uses_tf32(layout: Layout, module: nn.Module | None) -> bool:
+    """By default cuDNN computes float32 in TensorFloat-32, and products may be told to as well."""
+    convolves = any(param.ndim - layout.simulated > 2 for param in layout.params)
+    recurs = module is not None and any(isinstance(part, nn.RNNBase) for part in module.modules())
+    matmul = torch.backends.cuda.matmul
+    cudnn: Any = torch.backends.cudnn
+    # Reading the older flags raises once the newer ones have been set.
+    if not hasattr(torch.backends, "fp32_precision"):
+        return matmul.allow_tf32 or ((convolves or recurs) and cudnn.allow_tf32)
+    used = [matmul] + [cudnn.conv] * convolves + [cudnn.rnn] * recurs
+    return any(operation.fp32_precision == "tf32" for operation in used)

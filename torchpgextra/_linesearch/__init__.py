@@ -1,0 +1,1 @@
+"""The paper's test and automatic β, on plain numbers. `saddle` uses them too."""

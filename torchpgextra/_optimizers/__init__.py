@@ -1,0 +1,1 @@
+"""The public optimisers: their arguments, torch's protocol, refusals and saved state."""

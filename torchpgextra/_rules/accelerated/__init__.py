@@ -1,0 +1,1 @@
+"""Anderson acceleration, for a closure that never changes."""

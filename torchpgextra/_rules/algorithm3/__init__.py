@@ -1,0 +1,1 @@
+"""The paper's iteration and its two linesearches."""

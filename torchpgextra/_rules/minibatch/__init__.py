@@ -1,0 +1,1 @@
+"""The rule for a closure that changes between steps."""

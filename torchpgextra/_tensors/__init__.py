@@ -1,0 +1,1 @@
+"""Parameters as one flat agents × entries matrix, and arithmetic on such matrices."""
