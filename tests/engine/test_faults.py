@@ -281,7 +281,7 @@ def disagree(rank):
             assert {call.operation for call in calls} == {"allgather"}
 
     opt, closure = build(timeout=100 + rank, prox=prox.L1(rank), beta=[2, 2.0][rank % 2])
-    newer = mock.patch.object(lockstep, "PROTOCOL_VERSION", lockstep.PROTOCOL_VERSION + 1))
+    newer = mock.patch.object(lockstep, "PROTOCOL_VERSION", lockstep.PROTOCOL_VERSION + (rank == 1))
     with newer, pytest.raises(errors.MismatchError, match="rank 1 runs another release"):
         opt.step(closure)
     opt.step(closure)

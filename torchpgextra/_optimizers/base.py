@@ -38,6 +38,7 @@ class DecentralisedOptimizer(torch.optim.Optimizer):
     """Communication happens only in `step`. Buffers are allocated when they are first needed."""
 
     _arguments: dict[str, Any]
+    _has_stepped: bool
 
     def __init__(
         self,
