@@ -2,7 +2,7 @@
 defaults:
   - _self_
   - data: default
-  - topology: ring
+  - topology: auto
   - optimizer: pgextra_ls
   - recipe: logistic
   - override hydra/job_logging: none

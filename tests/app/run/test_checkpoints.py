@@ -234,8 +234,8 @@ def test_a_checkpoint_cannot_run_code_and_a_later_format_is_refused():
     run(*LASSO, "max_iter=5")
     newest = saved()[-1]
     content = torch.load(newest)
-    torch.save(content | {"format": 2}, newest)
-    run(*LASSO).refused("format 2", "Upgrade")
+    torch.save(content | {"format": 3}, newest)
+    run(*LASSO).refused("format 3", "Upgrade")
     torch.save(content | {"state": Trap()}, newest)
     assert "damaged" in run(*LASSO, "max_iter=5").out
     assert not Path("sprung").exists()

@@ -56,6 +56,14 @@ class Dataset:
 
 
 @dataclass(frozen=True)
+class Inference:
+    # (1 + terms) × contrasts in the data's own units: the intercept first, and NaN where a term
+    # has no estimate. Softmax has a contrast for each class after the first.
+    std_errors: np.ndarray
+    degrees_of_freedom: int | None = None  # of the t distribution; None for the normal
+
+
+@dataclass(frozen=True)
 class Fit:
     """A finished run."""
 
@@ -67,3 +75,5 @@ class Fit:
     topology: Topology
     history: list[dict[str, float]] = field(default_factory=list)  # the metrics' lines
     penalty: dict[str, float] = field(default_factory=dict)  # such as {"l1": 0.1, "l2": 0.0}
+    inference: Inference | str | None = None  # a string says why there is none
+    notes: list[str] = field(default_factory=list)  # what the user should know about the terms

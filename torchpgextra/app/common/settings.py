@@ -7,7 +7,7 @@ from typing import Any, cast
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from ..._checks import count, number
+from ..._checks import count, differences, number
 from .errors import UserError
 from .world import World
 
@@ -108,15 +108,6 @@ def release() -> str:
         return metadata.version("torchpgextra")
     except metadata.PackageNotFoundError:
         return "(not installed)"
-
-
-def differences(first: dict[str, Any], second: dict[str, Any]) -> str:
-    """The keys on which two flat settings disagree. One that a release added is no disagreement."""
-    return "; ".join(
-        f"{key}: {value} against {second[key]}"
-        for key, value in first.items()
-        if second.get(key, value) != value
-    )
 
 
 def read_settings(config: DictConfig) -> Settings:

@@ -37,6 +37,10 @@ class World:
                 finish([dist.all_reduce(torch.from_numpy(summed), async_op=True)], self.timeout)
         return summed
 
+    def broadcast(self, values: np.ndarray, source: int) -> np.ndarray:
+        """Rank `source`'s array. The other ranks give one of the same shape."""
+        return self.total(values if self.rank == source else np.zeros(values.shape))
+
     def barrier(self) -> None:
         self.total([0.0])
 

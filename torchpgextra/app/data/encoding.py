@@ -44,9 +44,9 @@ def encode(
     sparse = tables[0].sparse is not None
     if sparse:
         options = replace(options, target=SPARSE_TARGET)
-    names = agree_on_features(tables, options, world)
+    names = offered = agree_on_features(tables, options, world)
     if options.formula is not None:
-        names = formula_columns(options.formula, names)
+        names = formula_columns(options, offered)
     if options.target is None and kind != "none":
         raise UserError(f"Set data.target to the column to predict, one of {listing(names, 20)}.")
     wanted = _expectations(names, kind, options)
@@ -69,7 +69,7 @@ def encode(
     )
     tables.clear()
     schema, notes = agree_on_schema(complete, names, kind, options, world)
-    schema, complete = with_terms(schema, complete, options, world)
+    schema, complete = with_terms(schema, complete, offered, options, world)
     check_size(schema)
     shards = at_each_site(lambda records: _shard(records, schema), complete, world)
     del complete

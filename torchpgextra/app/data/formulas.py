@@ -14,7 +14,7 @@ import numpy as np
 from ..common.errors import UserError
 from ..common.world import World
 from . import expressions
-from .names import name_key, quoted
+from .names import listing, name_key, quoted
 from .options import Options
 from .records import Records
 from .schema import Factor, Formula, Schema
@@ -91,15 +91,24 @@ def with_formula(options: Options) -> Options:
     return options
 
 
-def formula_columns(formula: str, others: Sequence[str]) -> list[str]:
+def formula_columns(options: Options, others: Sequence[str]) -> list[str]:
     """The columns that the terms use, when a dot stands for `others`."""
-    return _parse(formula, others).columns
+    assert options.formula is not None
+    columns = _parse(options.formula, others).columns
+    known = {*map(name_key, (*columns, *others, *options.named, *options.exclude, *options.id))}
+    if unknown := [name for name in _names(options.formula) if name_key(name) not in known]:
+        raise UserError(
+            f"data.formula removes {quoted(unknown[0])}, which is not among {listing(others, 20)}."
+        )
+    return columns
 
 
-def compile_formula(text: str, schema: Schema, sites: list[Records], world: World) -> Formula:
+def compile_formula(
+    text: str, others: Sequence[str], schema: Schema, sites: list[Records], world: World
+) -> Formula:
     """Collective. `schema.features` are the formula's columns."""
     features = {name_key(feature.name): feature for feature in schema.features}
-    parsed = _parse(text, [feature.name for feature in schema.features])
+    parsed = _parse(text, others)
     learned: dict[str, Learned] = {}
 
     def factor(variable: _Variable) -> Factor:
@@ -130,6 +139,9 @@ def _parse(text: str, others: Sequence[str]) -> _Parsed:
     import formulaic
 
     try:
+        # `. - AGE` removes the column `age`.
+        spellings = {name_key(name): name for name in _names(text)}
+        others = [spellings.get(name_key(name), name) for name in others]
         formula = formulaic.Formula(text, _context={"__formulaic_variables_available__": others})
     except Exception as error:  # it raises Python's syntax errors as well as its own
         reason = str(error).splitlines()[0].rstrip(".")
@@ -149,6 +161,14 @@ def _parse(text: str, others: Sequence[str]) -> _Parsed:
     if not products:
         raise UserError(f"data.formula has no terms. Write it {_EXAMPLE}.")
     return _Parsed(responses[0] if responses else None, products)
+
+
+def _names(text: str) -> list[str]:
+    """The columns that stand outside any expression."""
+    from formulaic.parser.algos import tokenize
+
+    tokens = [token for token in tokenize(text) if token.kind and token.kind.value == "name"]
+    return [token.token for token in tokens if token.token != "."]
 
 
 def _variable(factor: Any) -> _Variable:

@@ -20,6 +20,7 @@ class Scaling:
 
     centre: np.ndarray
     factor: np.ndarray
+    mean: np.ndarray
     deviation: np.ndarray
     standardized: bool
 
@@ -51,7 +52,7 @@ def pooled_scaling(shards: list[Shard], schema: Schema, standardize: bool, world
     varies = deviation > 4 * np.finfo(float).eps * np.abs(mean)
     factor = varies / np.where(varies & standardize, deviation, 1.0)
     centred = ~schema.sparse_terms & (standardize or schema.kind == "none")
-    return Scaling(np.where(centred, mean, 0.0), factor, deviation, standardize)
+    return Scaling(np.where(centred, mean, 0.0), factor, mean, deviation, standardize)
 
 
 Moments = tuple[

@@ -20,9 +20,12 @@ SITE = "site"  # the name of the site effects' terms when each site is a file
 
 
 def with_terms(
-    schema: Schema, sites: list[Records], options: Options, world: World
+    schema: Schema, sites: list[Records], offered: list[str], options: Options, world: World
 ) -> tuple[Schema, list[Records]]:
-    """Collective. With site effects, the records that come back have a column of sites."""
+    """Collective. `offered` are the columns that a formula's dot stands for.
+
+    With site effects, the records that come back have a column of sites.
+    """
     schema = replace(schema, weights=options.weights, time=options.time)
     if options.site_effects:
         site, sites = _site_feature(sites, options, world)
@@ -30,7 +33,9 @@ def with_terms(
     for column, level in options.reference.items():
         schema = _with_reference(schema, column, level)
     if options.formula is not None:
-        schema = replace(schema, formula=compile_formula(options.formula, schema, sites, world))
+        schema = replace(
+            schema, formula=compile_formula(options.formula, offered, schema, sites, world)
+        )
     if options.site_effects and options.site:
         alone = [product[0] for product in schema.products[:-1] if len(product) == 1]
         if any(name_key(factor.name) == name_key(options.site) for factor in alone):

@@ -1,20 +1,30 @@
 """What each recipe minimises."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from ..common.dataset import TargetKind
 from ..common.errors import UserError
 from .base import Problem, RunRecord, SeparationState, Setup
 from .covariance import Covariance
+from .cox import Cox
 from .families import FAMILIES
 from .linear import Linear
 from .mlp import Perceptron
 
-__all__ = ["Problem", "RunRecord", "SeparationState", "Setup", "look_up"]
+__all__ = ["Problem", "RunRecord", "SeparationState", "Setup", "data_settings", "look_up"]
 
 _RECIPES: dict[str, tuple[type[Problem], TargetKind]] = {
     **{name: (Linear, family.kind) for name, family in FAMILIES.items()},
+    "cox": (Cox, "binary"),
     "covariance": (Covariance, "none"),
     "mlp": (Perceptron, "classes"),
 }
+
+
+# Keys of `data` that only some recipes use.
+_REGRESSIONS = (*FAMILIES, "cox")
+_USED_BY = {"time": ("cox",), "weights": _REGRESSIONS, "site_effects": tuple(FAMILIES)}
 
 
 def look_up(recipe: str) -> tuple[type[Problem], TargetKind]:
@@ -22,3 +32,21 @@ def look_up(recipe: str) -> tuple[type[Problem], TargetKind]:
     if recipe not in _RECIPES:
         raise UserError(f"No recipe {recipe!r}. Choose from {', '.join(_RECIPES)}.", shared=True)
     return _RECIPES[recipe]
+
+
+def data_settings(recipe: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The `data` node, checked against the recipe."""
+    for key, recipes in _USED_BY.items():
+        if given.get(key) not in (None, False) and recipe not in recipes:
+            raise UserError(
+                f"data.{key} has no meaning for recipe={recipe}; it is for {', '.join(recipes)}. "
+                "Remove it."
+            )
+    if recipe != "cox" or given.get("time") is not None:
+        return dict(given)
+    if given.get("path") is None and given.get("builtin") == "heart":
+        return {**given, "time": "time"}
+    raise UserError(
+        "recipe=cox needs data.time, the column of times to the event or to censoring. "
+        "data.target is the column that says whether there was an event."
+    )

@@ -2,11 +2,13 @@
 
 With n agents and M rows in all, agent i holds h_i = (n/M)·Σ its rows' losses + l2/2·‖w‖² and
 f_i = l1·‖w‖₁. The mean of h_i + f_i is then the pooled objective, whatever the shards' sizes.
+With row weights, each loss is times its weight, and M is their sum.
 """
 
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,6 +42,12 @@ class Setup:
     @property
     def rows(self) -> int:
         return sum(site.rows for site in self.dataset.sites)
+
+    @cached_property
+    def weight(self) -> float:
+        """M: the sum of all rows' weights. Collective the first time."""
+        own = sum(shard.row_weights.sum() for shard in self.dataset.shards)
+        return float(self.world.total([own])[0])
 
     def tensor(self, values: Any, dtype: torch.dtype = torch.float64) -> Tensor:
         return torch.as_tensor(np.require(values, requirements="W"), device=self.device).to(dtype)
@@ -94,6 +102,10 @@ class Problem(abc.ABC):
     def check_separation(self) -> None:
         """Bring `separation` up to date, if the problem can lack a minimiser. Collective."""
         return
+
+    def migrate_format_1(self) -> bool:
+        """Convert parameters from a checkpoint of format 1, and say whether that changed them."""
+        return False
 
     @property
     def parameters(self) -> list[Tensor]:

@@ -1,63 +1,67 @@
-"""Recipes whose loss depends on the model through z = row·w + b."""
+"""Recipes in which each row's loss depends on the model through z = row·w + b."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .. import results
-from ..common.dataset import Fit
+from ..common.dataset import Inference, Shard, dense
 from ..common.errors import UserError
-from ..results.folder import Folder
-from .base import Problem, RunRecord, SeparationState, Setup
-from .existence import ExistenceTest
+from ..data.limits import MAX_INFERENCE_TERMS
+from ..results.fit_statistics import predict
+from .base import Setup
 from .families import FAMILIES
-from .rows import BatchedRows, pooled_moments
-from .separation import Coefficients, prove_no_minimiser
+from .information import Information
+from .regression import Regression
+from .separation import REMEDY, Coefficients, Separation, row_gains
+from .whitening import Whitening, chunks
 
 
-class Linear(Problem):
-    """The optimiser sees centred columns of like size, whatever units the penalty applies to.
-
-    That is a change of variables, w = unit·v, so the objective stays what it was.
-    """
-
+class Linear(Regression):
     def __init__(self, setup: Setup) -> None:
-        super().__init__(setup)
-        shards, penalty = setup.dataset.shards, setup.settings.penalty
         self._family = FAMILIES[setup.settings.recipe]
-        self._centre, deviation = pooled_moments(setup)
-        # The free intercept does a constant column's work, so its weight stays at 0.
-        size = np.where(deviation > 0, np.sqrt(deviation**2 + penalty.l2), np.inf)
-        self._unit = setup.tensor(1 / size)[:, None]
-        self._rows = BatchedRows(setup, self._centre)
+        kind, shards = self._family.kind, setup.dataset.shards
+        outputs = len(setup.dataset.classes) if kind == "classes" else 1
+        super().__init__(setup, outputs)
+        self._intercept = self.variable(torch.zeros(outputs, dtype=torch.float64))
 
         offsets = [np.zeros(len(s.target)) if s.offset is None else s.offset for s in shards]
         self._baseline = self._null_intercept(offsets)
         self._target = self._rows.arrange([shard.target for shard in shards])
         shift = self._rows.arrange(offsets) + self._baseline
         self._shift: Tensor | None = shift[:, None] if shift.any() else None
-        if self._family.kind == "real":
+        if kind == "real":
             self._target, self._shift = self._target - shift, None
+            return
+        separation = Separation(setup, kind, lambda shard, z: row_gains(kind, shard.target, z))
+        separation.check_sites()
+        self._separation = None if self._penalised else separation
 
-        outputs = len(setup.dataset.classes) if self._family.kind == "classes" else 1
-        start = torch.zeros(len(self._centre), outputs, dtype=torch.float64)
-        self._weights = self.variable(start, self._unit.expand_as(start))
-        self._intercept = self.variable(start.new_zeros(outputs))
-        self._may_lack_minimiser = self._family.kind != "real" and not (penalty.l1 or penalty.l2)
+    def data_loss(self, iteration: int) -> Callable[[], Tensor]:
+        def closure() -> Tensor:
+            z = self._predict(self._intercept)
+            if self._shift is not None:
+                z = z + self._shift
+            return self._rows.per_agent(self._family.loss(z, self._target))
+
+        return closure
 
     def _null_intercept(self, offsets: list[np.ndarray]) -> float:
         """The null model's intercept. Subtracting it keeps the stopping test on the weights."""
-        setup = self.setup
-        target = sum(shard.target.sum() for shard in setup.dataset.shards)
+        setup, shards = self.setup, self.setup.dataset.shards
+
+        def total(columns: Sequence[np.ndarray]) -> float:
+            return sum((s.row_weights * c).sum() for s, c in zip(shards, columns, strict=True))
+
+        target = total([shard.target for shard in shards])
         if self._family.kind == "real":
-            return float(setup.world.total([target - sum(map(np.sum, offsets))])[0]) / setup.rows
+            return float(setup.world.total([target - total(offsets)])[0]) / setup.weight
         if self._family.kind != "count":
             return 0.0
         with np.errstate(over="ignore"):
-            events, exposure = setup.world.total([target, sum(np.exp(o).sum() for o in offsets)])
+            events, exposure = setup.world.total([target, total(list(map(np.exp, offsets)))])
         if not events:
             raise UserError(
                 "Every count is 0, so the problem has no solution. Check data.target.", shared=True
@@ -70,45 +74,105 @@ class Linear(Problem):
             )
         return math.log(events / exposure)
 
-    def data_loss(self, iteration: int) -> Callable[[], Tensor]:
-        def closure() -> Tensor:
-            z = self._rows.predict(self._weights * self._unit, self._intercept)
-            if self._shift is not None:
-                z = z + self._shift
-            return self._rows.per_agent(self._family.loss(z, self._target))
-
-        return closure
-
-    def check_separation(self) -> None:
-        if not self._may_lack_minimiser:
-            return
-        model = self._in_shard_units(self.mean(self._weights), self.mean(self._intercept))
-        seen = self.separation.model
-        earlier = None if seen is None else (seen[0].numpy(), seen[1].numpy())
-        proof = prove_no_minimiser(self.setup, self._family, model, earlier)
-        self.separation = SeparationState([torch.from_numpy(part) for part in model], proof)
-
-    def why_unreliable(self) -> str | None:
-        if not self._may_lack_minimiser or self.separation.proof:
-            return self.separation.proof
-        unit = self._unit[:, 0].cpu().numpy()
-        return ExistenceTest(
-            self.setup, self._family, self._centre, unit, *self._model()
-        ).why_unreliable()
-
-    def report(self, folder: Folder, record: RunRecord) -> list[str]:
-        weights, intercept = self._model()
-        fit = Fit(self.setup.settings.recipe, weights, intercept, self.objective(), **vars(record))
-        return results.write(
-            folder.path, self.setup.dataset, fit, self.setup.world, writer=folder.writer
-        )
-
-    def _model(self) -> Coefficients:
-        return self._in_shard_units(*(values[0].numpy(force=True) for values in self.parameters))
-
-    def _in_shard_units(self, weights: np.ndarray, intercept: np.ndarray) -> Coefficients:
-        weights = weights * self._unit.cpu().numpy() + 0.0  # no negative zeros
-        intercept = intercept + self._baseline - self._centre @ weights
+    def _coefficients(self, values: Sequence[np.ndarray]) -> Coefficients:
+        weights = self._in_shard_units(values[0])
+        intercept = values[1] + self._baseline - self._centre @ weights
         if self._family.kind == "classes":
             intercept -= intercept.mean()  # only differences between classes matter
         return weights, intercept
+
+    def _fitted(self) -> Iterator[tuple[Shard, np.ndarray, np.ndarray]]:
+        """Some rows, their fitted values, and those less the observed ones."""
+        weights, intercept = self._model()
+        for part in (part for shard in self.setup.dataset.shards for part in chunks(shard)):
+            z = part.features @ weights + intercept
+            fitted = predict(
+                self._family.kind, z if part.offset is None else z + part.offset[:, None]
+            )
+            observed = part.target[:, None]
+            if self._family.kind == "classes":
+                observed = observed == np.arange(len(intercept))
+            yield part, fitted, fitted - observed
+
+    def _whitened(self, part: Shard, whitening: Whitening) -> np.ndarray:
+        rows = ((dense(part.features) - self._centre) @ whitening.matrix)[:, whitening.kept]
+        return np.column_stack([np.ones(len(rows)), rows])
+
+    @property
+    def _contrasts(self) -> int:
+        """Softmax's first class is the reference, and has no unknowns."""
+        return max(self._intercept.shape[-1] - 1, 1)
+
+    def _pool_information(self, whitening: Whitening) -> Information:
+        kind, contrasts, size = self._family.kind, self._contrasts, 1 + len(whitening.kept)
+
+        def derivatives(
+            part: Shard, fitted: np.ndarray, error: np.ndarray
+        ) -> tuple[np.ndarray, np.ndarray]:
+            rows, weights = self._whitened(part, whitening), part.row_weights[:, None]
+            fitted, error = fitted[:, -contrasts:], error[:, -contrasts:]
+            variance = np.ones_like(fitted) if kind == "real" else fitted
+            if kind in ("binary", "classes"):
+                variance = fitted * (1 - fitted)
+            hessian = np.zeros((contrasts, size, contrasts, size))
+            if contrasts > 1:
+                shares = (np.sqrt(weights) * fitted)[:, :, None] * rows[:, None, :]
+                hessian -= np.tensordot(shares, shares, (0, 0))
+            for output in range(contrasts):
+                hessian[output, :, output] = (weights * variance[:, [output]] * rows).T @ rows
+            return ((weights * error).T @ rows).ravel(), hessian.reshape(contrasts * size, -1)
+
+        scale = self.setup.weight
+        if kind == "count":
+            events = sum(s.row_weights @ s.target for s in self.setup.dataset.shards)
+            scale = float(self.setup.world.total([events])[0])
+        parts = (derivatives(*chunk) for chunk in self._fitted())
+        return Information.pool(parts, contrasts * size, scale, self.setup.world)
+
+    def _newton_move(self, whitening: Whitening, step: np.ndarray) -> float:
+        moves = (
+            self._whitened(part, whitening) @ step.reshape(self._contrasts, -1).T
+            for shard in self.setup.dataset.shards
+            for part in chunks(shard)
+        )
+        spans = (z.max(axis=1, initial=0) - z.min(axis=1, initial=0) for z in moves)
+        return float(max((span.max() for span in spans), default=0))
+
+    def _unchecked_doubt(self) -> str | None:
+        """Under separation, some fitted values are no further from 0 or 1 than the gradient is."""
+        gradient = np.zeros((len(self._centre) + 1, self._intercept.shape[-1]))
+        unit, least = self._unit.cpu().numpy(), np.inf
+        for part, fitted, error in self._fitted():
+            room = np.minimum(fitted, 1 - fitted) if self._family.kind == "binary" else fitted
+            least = min(least, (part.row_weights[:, None] * room).min())
+            error = part.row_weights[:, None] * error
+            gradient[:-1] += unit * (part.features.T @ error - np.outer(self._centre, error.sum(0)))
+            gradient[-1] += error.sum(0)
+        size = np.linalg.norm(self.setup.world.total(gradient))
+        if all(self.setup.world.gather([bool(least > 1e3 * size + 1e-10)])):
+            return None
+        return (
+            "With no penalty, the model fits some rows almost perfectly: the problem may have no "
+            f"solution, which is not checked beyond {MAX_INFERENCE_TERMS:,} coefficients. {REMEDY}"
+        )
+
+    def _inference(self, converged: bool) -> Inference | str:
+        if self.setup.settings.recipe == "quartic":
+            return "recipe=quartic has no likelihood to take them from"
+        return super()._inference(converged)
+
+    def _infer(self, whitening: Whitening, information: Information) -> Inference | str:
+        scaling = self.setup.dataset.encoding.scaling
+        basis = whitening.matrix[:, whitening.kept]
+        weights, intercept = scaling.restore(basis, -self._centre @ basis)
+        jacobian = np.column_stack([np.eye(len(weights) + 1, 1), np.vstack([intercept, weights])])
+        std_errors = information.std_errors(jacobian, self._contrasts)
+        std_errors[~jacobian.any(axis=1)] = np.nan
+        if self._family.kind != "real":
+            return Inference(std_errors)
+        freedom = self.setup.rows - jacobian.shape[1]
+        if freedom < 1:
+            return "the model has as many coefficients as there are rows"
+        squares = sum(part.row_weights @ error[:, 0] ** 2 for part, _, error in self._fitted())
+        variance = self.setup.world.total([squares])[0] / freedom
+        return Inference(std_errors * math.sqrt(variance), freedom)

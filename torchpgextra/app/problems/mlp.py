@@ -89,7 +89,7 @@ class Perceptron(Problem):
                 write_atomically(folder.path / "model.pt", self._saved(accuracies))
                 self._for_scoring().save(folder.path)
                 results.plot_convergence(folder.path / "convergence.png", record.history)
-        return [*lines, *results.remarks(self.setup.dataset)]
+        return [*lines, *results.remarks(self.setup.dataset, record.penalty)]
 
     def _count_right(self, chosen: list[np.ndarray]) -> tuple[int, int]:
         right = 0

@@ -9,30 +9,34 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ..common.dataset import Shard
 from .base import Setup
 
 
 def pooled_moments(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
     """Each column's mean and deviation over all agents; the deviation of a constant is 0."""
-    tables = [shard.features for shard in setup.dataset.shards]
-    mean = setup.world.total(sum(np.asarray(t.sum(0)).ravel() for t in tables)) / setup.rows
+    shards, world, weight = setup.dataset.shards, setup.world, setup.weight
+    mean = world.total(sum(shard.features.T @ shard.row_weights for shard in shards)) / weight
     # Summing rows one by one leaves an error that grows with their number; a second pass mends it.
-    excess, squares = setup.world.total(sum(_sums_about(t, mean) for t in tables)) / setup.rows
+    excess, squares = world.total(sum(_sums_about(shard, mean) for shard in shards)) / weight
     deviation = np.sqrt(np.maximum(squares - excess**2, 0))
     mean += excess
     return mean, np.where(deviation > 1e-14 * np.abs(mean), deviation, 0.0)
 
 
-def _sums_about(table: Any, mean: np.ndarray) -> np.ndarray:
-    """Σ(x − mean) and Σ(x − mean)² for each column."""
+def _sums_about(shard: Shard, mean: np.ndarray) -> np.ndarray:
+    """The weighted Σ(x − mean) and Σ(x − mean)² for each column."""
+    table, weights = shard.features, shard.row_weights
     if not scipy.sparse.issparse(table):
         centred = table - mean
-        return np.stack([centred.sum(0), np.einsum("ij,ij->j", centred, centred)])
-    centred = table.data - mean[table.indices]
-    zeros = table.shape[0] - np.bincount(table.indices, minlength=len(mean))
-    return np.stack(
-        [np.bincount(table.indices, centred**k, len(mean)) + zeros * (-mean) ** k for k in (1, 2)]
-    )
+        return np.stack([weights @ centred, np.einsum("i,ij,ij->j", weights, centred, centred)])
+    centred, shares = table.data - mean[table.indices], np.repeat(weights, np.diff(table.indptr))
+
+    def total(values: np.ndarray | None) -> np.ndarray:
+        return np.bincount(table.indices, values, len(mean))
+
+    zeros = np.where(total(None) < len(weights), weights.sum() - total(shares), 0)
+    return np.stack([total(shares * centred**k) + zeros * (-mean) ** k for k in (1, 2)])
 
 
 class BatchedRows:
@@ -42,9 +46,8 @@ class BatchedRows:
     are short enough that these add at most a quarter, however unequal the shards are.
     """
 
-    def __init__(self, setup: Setup, centre: np.ndarray) -> None:
+    def __init__(self, setup: Setup, tables: Sequence[Any], centre: np.ndarray) -> None:
         self._setup = setup
-        tables = [shard.features for shard in setup.dataset.shards]
         sizes = np.array([table.shape[0] for table in tables])
         length = max(int(sizes.max()), 1)
         if length * len(sizes) > 1.25 * sizes.sum():
@@ -53,7 +56,11 @@ class BatchedRows:
         places = [np.arange(count * length) for count in blocks]
         self._picks = [np.minimum(at, size - 1) for at, size in zip(places, sizes, strict=True)]
         real = np.concatenate([at < size for at, size in zip(places, sizes, strict=True)])
-        self._share = setup.tensor(real.reshape(-1, length) * (setup.agents / setup.rows))
+        self.starts: list[int] = (length * (np.cumsum(blocks) - blocks)).tolist()  # of each agent
+        weights = self.arrange([shard.row_weights for shard in setup.dataset.shards])
+        self._share = (weights * setup.tensor(real * (setup.agents / setup.weight))).view(
+            -1, length
+        )
         self._owner = setup.tensor(np.repeat(np.arange(len(sizes)), blocks), torch.int64)
         self._one_block_each = bool((blocks == 1).all())
         self._sparse: Any = None

@@ -7,12 +7,15 @@ import numpy as np
 from scipy import special
 
 from ..common.dataset import TargetKind
+from .concordance import concordance
 
 FitStatistics = dict[str, float | None]
 
 TITLES = {
     "rows": "Rows",
     "dropped": "Dropped",
+    "events": "Events",
+    "concordance": "Concordance",
     "observed_mean": "Observed mean",
     "predicted_mean": "Predicted mean",
     "log_loss": "Log loss",
@@ -35,34 +38,47 @@ def predict(kind: TargetKind, linear: np.ndarray) -> np.ndarray:
         return np.exp(linear) if kind == "count" else linear
 
 
-def measure(kind: TargetKind, linear: np.ndarray, target: np.ndarray) -> FitStatistics:
-    """One site's statistics."""
-    if kind == "classes":
-        chosen = linear[np.arange(len(target)), target.astype(int)]
-        return {
-            "rows": len(target),
-            "log_loss": float(np.mean(special.logsumexp(linear, axis=1) - chosen)),
-            "accuracy": float(np.mean(linear.argmax(axis=1) == target)),
-        }
-    z, expected = linear[:, 0], predict(kind, linear)[:, 0]
+def measure(
+    kind: TargetKind,
+    linear: np.ndarray,
+    target: np.ndarray,
+    weights: np.ndarray | None = None,
+    time: np.ndarray | None = None,
+) -> FitStatistics:
+    """One site's statistics. With `time`, they are those of a survival model."""
+    if time is not None:
+        share, pairs = concordance(linear[:, 0], target, time)
+        events = int(target.sum())
+        return {"rows": len(target), "events": events, "concordance": share, "pairs": pairs}
+
+    def mean(values: np.ndarray) -> float:
+        return float(np.average(values, weights=weights))
+
     statistics: FitStatistics = {
         "rows": len(target),
-        "observed_mean": float(target.mean()),
-        "predicted_mean": float(expected.mean()),
+        "weight": len(target) if weights is None else float(weights.sum()),
     }
+    if kind == "classes":
+        chosen = linear[np.arange(len(target)), target.astype(int)]
+        return statistics | {
+            "log_loss": mean(special.logsumexp(linear, axis=1) - chosen),
+            "accuracy": mean(linear.argmax(axis=1) == target),
+        }
+    z, expected = linear[:, 0], predict(kind, linear)[:, 0]
+    statistics |= {"observed_mean": mean(target), "predicted_mean": mean(expected)}
     if kind == "binary":
         return statistics | {
-            "log_loss": float(np.logaddexp(0, np.where(target == 1, -z, z)).mean()),
-            "accuracy": float(np.mean((z > 0) == target)),
-            "auc": _auc(z, target == 1),
+            "log_loss": mean(np.logaddexp(0, np.where(target == 1, -z, z))),
+            "accuracy": mean((z > 0) == target),
+            "auc": _auc(z, target == 1, np.ones(len(z)) if weights is None else weights),
         }
     if kind == "count":
-        statistics["deviance"] = 2 * float(special.kl_div(target, expected).mean())
+        statistics["deviance"] = 2 * mean(special.kl_div(target, expected))
     error = expected - target
-    statistics |= {"rmse": math.sqrt(np.mean(error**2)), "mae": float(np.abs(error).mean())}
+    statistics |= {"rmse": math.sqrt(mean(error**2)), "mae": mean(np.abs(error))}
     if kind == "real":
-        # Shifted, so that a constant target has no variance at all.
-        statistics["variance"] = float(np.var(target - target[0]))
+        shifted = target - target[0]  # so that a constant target has no variance at all
+        statistics["variance"] = mean((shifted - mean(shifted)) ** 2)
     return statistics
 
 
@@ -71,9 +87,13 @@ def pool(sites: Sequence[FitStatistics]) -> FitStatistics:
     if len(sites) == 1:
         return dict(sites[0])
     values = {name: np.array([site[name] for site in sites], dtype=float) for name in sites[0]}
-    share = values["rows"] / values["rows"].sum()
-    pooled: FitStatistics = {name: float(share @ column) for name, column in values.items()}
-    pooled["rows"] = int(values["rows"].sum())
+    pooled: FitStatistics = {n: int(values[n].sum()) for n in ("rows", "events") if n in values}
+    if "pairs" in values:
+        score, pairs = np.nansum(values["concordance"] * values["pairs"]), values["pairs"].sum()
+        return pooled | {"concordance": float(score / pairs) if pairs else None}
+    weight = values.get("weight", values["rows"])
+    share = weight / weight.sum()
+    pooled = {name: float(share @ column) for name, column in values.items()} | pooled
     if "auc" in values:
         pooled["auc"] = None
     if "rmse" in values:
@@ -117,10 +137,11 @@ def in_words(statistics: FitStatistics) -> str:
     )
 
 
-def _auc(scores: np.ndarray, event: np.ndarray) -> float | None:
+def _auc(scores: np.ndarray, event: np.ndarray, weights: np.ndarray) -> float | None:
     """The chance that an event outscores a non-event, with ties counting half."""
-    others, events = np.sort(scores[~event]), np.sort(scores[event])
-    if not len(others) or not len(events):
+    if event.all() or not event.any():
         return None
-    below = np.searchsorted(others, events, "left") + np.searchsorted(others, events, "right")
-    return float(below.mean() / (2 * len(others)))
+    order = np.argsort(scores[~event])
+    others, share = scores[~event][order], np.r_[0, np.cumsum(weights[~event][order])]
+    below = sum(share[np.searchsorted(others, scores[event], side)] for side in ("left", "right"))
+    return float(np.average(below, weights=weights[event]) / (2 * share[-1]))

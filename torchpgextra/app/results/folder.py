@@ -18,6 +18,7 @@ SUMMARY = "summary.json"
 _RESULTS = (
     SUMMARY,
     "coefficients.csv",
+    "inference.csv",
     "precision.csv",
     "fit.csv",
     "model.json",

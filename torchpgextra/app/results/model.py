@@ -10,6 +10,7 @@ import numpy as np
 
 from ..common.atomic import write_atomically
 from ..common.errors import UserError
+from ..data import expressions
 from ..data.schema import Schema
 
 FORMAT = 2  # 1 lacks the newer fields of the schema, whose defaults give its meaning
@@ -61,6 +62,7 @@ class Model:
             if stored["format"] > FORMAT:
                 raise UserError(f"{path} is from a later release. Upgrade torchpgextra to use it.")
             schema = Schema.from_json(stored["schema"])
+            _check_expressions(schema)
             layers = [
                 (np.array(layer["weights"], float), np.array(layer["intercept"], float))
                 for layer in (stored, *stored.get("layers", ()))
@@ -70,8 +72,17 @@ class Model:
             return cls(stored["recipe"], stored["converged"], schema, *layers[0], tuple(layers[1:]))
         except OSError as error:
             raise UserError(f"{path} cannot be read: {error.strerror}. {remedy}") from None
-        except (ValueError, LookupError, TypeError):
+        except (ValueError, LookupError, TypeError, RecursionError):
             raise UserError(f"{path} is not a saved model, or is damaged. {remedy}") from None
+
+
+def _check_expressions(schema: Schema) -> None:
+    """The file may be a stranger's, so its formula is refused before any data is read."""
+    texts = [f.name for product in schema.products for f in product if f.width is not None]
+    if schema.formula and schema.formula.response:
+        texts.append(schema.formula.response)
+    for text in texts:
+        expressions.columns_of(expressions.parse(text))
 
 
 def _check_layers(layers: list[Layer], terms: int, outputs: int) -> None:

@@ -3,7 +3,6 @@
 import base64
 import math
 from dataclasses import dataclass
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +12,19 @@ from ...topology import Topology
 from ..common.atomic import write_atomically
 from ..common.dataset import Dataset, Fit
 from .fit_statistics import TITLES, FitStatistics, shown
+from .forest import forest
+from .inference import Intervals
 
 _TITLES = {
     "logistic": "Logistic regression",
     "lasso": "Linear regression",
     "poisson": "Poisson regression",
     "softmax": "Multinomial regression",
+    "cox": "Cox regression",
     "quartic": "Quartic regression",
     "covariance": "Sparse inverse covariance",
 }
-_RATIOS = {"binary": "Odds ratio", "count": "Rate ratio"}
+_RATIOS = {"binary": "Odds ratio", "classes": "Odds ratio", "count": "Rate ratio"}
 _MOST_ESTIMATES = 200
 _MOST_NUMBERED_AGENTS = 24
 _MOST_EDGES = 3_000
@@ -42,6 +44,7 @@ def write_report(
     fit: Fit,
     estimates: np.ndarray,
     intercept: np.ndarray,
+    intervals: Intervals | None,
     sites: list[tuple[str, FitStatistics]],
     remarks: list[str],
     plot: bytes,
@@ -55,11 +58,17 @@ def write_report(
     else:
         listed, unlisted = _coefficients(dataset, estimates, intercept)
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.PackageLoader(__name__.rpartition(".")[0], "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters |= {"shown": shown, "exp": _exp}
-    template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
-    page = environment.from_string(template).render(
+    ratio = "Hazard ratio" if schema.time else _RATIOS.get(schema.kind)
+    if schema.kind == "classes" and intervals is None:
+        ratio = None  # the estimates are not relative to one class
+    page = environment.get_template("report.html.jinja").render(
         title=_TITLES.get(fit.recipe, fit.recipe),
         dataset=dataset,
         schema=schema,
@@ -69,8 +78,9 @@ def write_report(
         estimates=listed,
         unlisted=unlisted,
         longest=max((abs(estimate.effect or 0) for estimate in listed), default=0) or 1,
-        ratio=_RATIOS.get(schema.kind),
-        references=[(f.name, f.levels[0]) for f in schema.features if len(f.levels or ()) > 1],
+        ratio=ratio,
+        forest=None if intervals is None else forest(dataset, intervals),
+        references=[(f.name, f.levels[0]) for f, _ in schema.main_effects if len(f.levels) > 1],
         sites=sites,
         titles=TITLES,
         plot=base64.b64encode(plot).decode(),
@@ -86,6 +96,7 @@ def _coefficients(
     effects = weights * dataset.encoding.scaling.deviation[:, None]
     outputs = dataset.classes if len(intercept) > 1 else [""]
     listed = [_Estimate("intercept", o, b, None) for o, b in zip(outputs, intercept, strict=True)]
+    listed = [] if dataset.encoding.schema.time else listed
     chosen = _largest(effects)
     listed += [
         _Estimate(

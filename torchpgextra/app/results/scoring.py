@@ -15,6 +15,7 @@ from ..data.records import Records
 from ..data.schema import Schema, target_type
 from ..data.sources import find_files, site_names
 from ..data.table import SPARSE_TARGET
+from ..data.terms import at_site, site_of_file
 from . import fit_statistics
 from .model import Model
 from .tables import write_csv, write_fit_statistics
@@ -42,10 +43,12 @@ def score(model: Path, options: Mapping[str, Any], folder: Path) -> list[str]:
 
     schema = fitted.schema
     header = ["file", "line", *settings.id, "prediction"]
-    classes = schema.target.classes if schema.target else []
-    header += {"binary": ["probability"], "classes": [f"probability={c}" for c in classes]}.get(
-        schema.kind, []
-    )
+    classes = schema.target.classes if schema.target and not schema.time else []
+    if schema.time:
+        header.append("linear_predictor")
+    elif classes:
+        binary = schema.kind == "binary"
+        header += ["probability"] if binary else [f"probability={name}" for name in classes]
     rows = (
         row for f, r in zip(files, results, strict=True) for row in _rows(f, r, schema, classes)
     )
@@ -54,7 +57,11 @@ def score(model: Path, options: Mapping[str, Any], folder: Path) -> list[str]:
 
     count = sum(len(result.lines) for result in results)
     lines = [f"Scored {counted(count, 'row')} with the {fitted.recipe} model."]
-    if schema.kind == "binary":
+    if schema.time:
+        lines.append("A prediction is the hazard over that of a row whose terms are all 0.")
+    elif schema.formula and schema.formula.response:
+        lines.append(f"The predictions are of {schema.formula.response}.")
+    elif schema.kind == "binary":
         lines.append(f"The probability is that of {quoted(classes[1])}.")
     names = site_names([str(file) for file in files])
     if judged := [
@@ -78,9 +85,13 @@ def _score_file(file: Path, model: Model, options: Options) -> _Scored:
     if schema.indices is not None:
         target = SPARSE_TARGET
     schema = replace(schema, target=replace(schema.target, name=target))
+    # The site is in a column, unless the file is named after it.
+    site = schema.site
+    if site and options.site:
+        schema = replace(schema, site=replace(site, name=options.site))
     options = replace(
         options,
-        features=tuple(schema.inputs),
+        features=tuple(replace(schema, site=None).inputs),
         missing_values=(*schema.missing_values, *options.missing_values),
     )
     levels = {level for feature in schema.features for level in feature.levels or ()}
@@ -90,9 +101,19 @@ def _score_file(file: Path, model: Model, options: Options) -> _Scored:
         raise UserError(f"The model was fitted to {expected}, and {file} is not one.")
 
     wanted = schema.inputs
-    if options.target or table.has(target):
+    if site and not options.site and not table.has(site.name):
+        del wanted[site.name]
+    else:
+        site = None
+    schema = replace(schema, time=schema.time and (options.time or schema.time))
+    if options.target or (table.has(target) and table.has(schema.time or target)):
         wanted[target] = target_type(schema.kind)
+        weights = options.weights or (schema.weights if table.has(schema.weights or "") else None)
+        schema = replace(schema, weights=weights)
+        wanted |= {name: "numbers" for name in (schema.time, schema.weights) if name}
     records = Records.read(table, wanted, options)
+    if site:
+        records = at_site(records, site.name, site_of_file(file, site))
     kept = records.complete(schema.inputs, options)
     records = records.take(kept)
     linear = model.linear(schema.matrix(records))
@@ -112,8 +133,15 @@ def _score_file(file: Path, model: Model, options: Options) -> _Scored:
                 f"{records.origin.at(strange.argmax())}: the target is not one of the model's "
                 f"classes. The fit figures leave out {counted(int(strange.sum()), 'such row')}."
             )
+        extras = row_weights, times = schema.row_weights(records), schema.times(records)
+        known &= (row_weights is None or row_weights > 0) & (times is None or times >= 0)
         if known.any():
-            measured = fit_statistics.measure(schema.kind, linear[known], outcomes[known])
+            measured = fit_statistics.measure(
+                schema.kind,
+                linear[known],
+                outcomes[known],
+                *(None if column is None else column[known] for column in extras),
+            )
     ids = [table.column(name).filter(kept) for name in options.id]
     return _Scored(records.origin.lines, ids, linear, dropped, measured, notes)
 
@@ -124,6 +152,13 @@ def _rows(file: Path, scored: _Scored, schema: Schema, classes: list[str]) -> It
         linear = scored.linear[part]
         columns = [[readable(str(file))] * len(linear), scored.lines[part].tolist()]
         columns += [ids[part].to_pylist() for ids in scored.ids]
+        if schema.time:
+            columns += [
+                fit_statistics.predict("count", linear)[:, 0].tolist(),
+                linear[:, 0].tolist(),
+            ]
+            yield from zip(*columns, strict=True)
+            continue
         if classes:
             likeliest = linear.argmax(axis=1) if schema.kind == "classes" else linear[:, 0] > 0
             columns.append([classes[index] for index in likeliest.tolist()])

@@ -4,10 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..common.dataset import Dataset, Fit, Shard
+from ..common.dataset import Dataset, Fit, Inference, Shard
 from ..common.world import World
 from ..data.names import counted, quoted
 from . import fit_statistics
+from .inference import Intervals, write_inference
 from .model import Model
 from .plots import plot_convergence
 from .report import write_report
@@ -25,7 +26,8 @@ def write(
     sites = world.gather([_measure(shard, dataset, fit) for shard in dataset.shards])
     dropped = [*(site.dropped for site in dataset.sites), dataset.dropped]
     rows = fit_statistics.table([site.name for site in dataset.sites], dropped, sites)
-    meaning = _meaning(dataset)
+    meaning = [*_meaning(dataset, fit.penalty), *_about_inference(fit)]
+    intervals = None
 
     with world.sharing_errors():
         if world.rank == 0 if writer is None else writer:
@@ -33,9 +35,14 @@ def write(
                 estimates, intercept = scaling.restore(fit.weights, fit.intercept)
                 if schema.kind == "classes":
                     intercept -= intercept.mean()  # only differences between classes matter
+                if schema.time:
+                    intercept = np.zeros(1)  # the baseline hazard takes its place
                 model = Model(fit.recipe, bool(fit.converged), schema, estimates, intercept)
                 _write_coefficients(folder, model, dataset)
                 model.save(folder)
+                if isinstance(fit.inference, Inference):
+                    intervals = Intervals.of(model, fit.inference)
+                    write_inference(folder / "inference.csv", model, intervals)
             else:
                 estimates = fit.weights * np.outer(scaling.factor, scaling.factor)
                 intercept = np.empty(0)
@@ -46,7 +53,15 @@ def write(
             write_fit_statistics(folder, rows)
             plot = plot_convergence(folder / "convergence.png", fit.history)
             write_report(
-                folder / "report.html", dataset, fit, estimates, intercept, rows, meaning, plot
+                folder / "report.html",
+                dataset,
+                fit,
+                estimates,
+                intercept,
+                intervals,
+                rows,
+                meaning,
+                plot,
             )
 
     if linear:
@@ -58,12 +73,12 @@ def write(
     else:
         count, size = np.count_nonzero(np.triu(fit.weights, 1)), len(dataset.terms)
         lines = [f"{count:,} of {size * (size - 1) // 2:,} pairs of terms are linked."]
-    return [*lines, *remarks(dataset)]
+    return [*lines, *meaning, *(f"Note: {note}" for note in [*dataset.notes, *fit.notes])]
 
 
-def remarks(dataset: Dataset) -> list[str]:
+def remarks(dataset: Dataset, penalty: dict[str, float]) -> list[str]:
     """Lines for the console on how the data was read."""
-    return [*_meaning(dataset), *(f"Note: {note}" for note in dataset.notes)]
+    return [*_meaning(dataset, penalty), *(f"Note: {note}" for note in dataset.notes)]
 
 
 def _measure(shard: Shard, dataset: Dataset, fit: Fit) -> fit_statistics.FitStatistics:
@@ -73,7 +88,7 @@ def _measure(shard: Shard, dataset: Dataset, fit: Fit) -> fit_statistics.FitStat
     linear = shard.features @ fit.weights + fit.intercept
     if shard.offset is not None:
         linear += shard.offset[:, None]
-    return fit_statistics.measure(kind, linear, shard.target)
+    return fit_statistics.measure(kind, linear, shard.target, shard.weights, shard.time)
 
 
 def _write_coefficients(folder: Path, model: Model, dataset: Dataset) -> None:
@@ -81,7 +96,8 @@ def _write_coefficients(folder: Path, model: Model, dataset: Dataset) -> None:
     by_output = np.vstack([model.intercept, model.weights]).T.tolist()
     path = folder / "coefficients.csv"
     if model.schema.kind != "classes":
-        write_csv(path, ["term", "estimate"], zip(terms, by_output[0], strict=True))
+        first = 1 if model.schema.time else 0  # a Cox model has no intercept
+        write_csv(path, ["term", "estimate"], [*zip(terms, by_output[0], strict=True)][first:])
         return
     rows = (
         (term, estimate, name)
@@ -91,14 +107,37 @@ def _write_coefficients(folder: Path, model: Model, dataset: Dataset) -> None:
     write_csv(path, ["term", "estimate", "class"], rows)
 
 
-def _meaning(dataset: Dataset) -> list[str]:
+def _about_inference(fit: Fit) -> list[str]:
+    if isinstance(fit.inference, Inference):
+        return ["Standard errors, 95% intervals and p-values are in inference.csv."]
+    return [f"There are no standard errors: {fit.inference}."] if fit.inference else []
+
+
+def _meaning(dataset: Dataset, penalty: dict[str, float]) -> list[str]:
     """What a reader needs, to know what the estimates mean."""
     schema = dataset.encoding.schema
     scale = (
         "standardised features" if dataset.encoding.scaling.standardized else "features as they are"
     )
-    remarks = [f"Any penalty applies to the {scale}; estimates are in the data's own units."]
-    if schema.kind == "binary":
+    in_force = " ".join(f"penalty.{name}={weight:.12g}" for name, weight in penalty.items())
+    if penalty and not any(penalty.values()):
+        remarks = [f"There is no penalty ({in_force}); estimates are in the data's own units."]
+    else:
+        remarks = [
+            f"The penalty ({in_force}) applies to the {scale}; estimates are in the data's own "
+            "units."
+        ]
+    if schema.formula and schema.formula.response:
+        remarks.append(f"The model predicts {schema.formula.response}.")
+    if schema.weights:
+        remarks.append(f"Rows are weighted by {quoted(schema.weights)}.")
+    if schema.time:
+        remarks.append(
+            f"An event is a row whose {quoted(schema.target.name)} is "
+            f"{quoted(dataset.classes[1])}. Each site has a baseline hazard of its own, and "
+            "estimates are log hazard ratios."
+        )
+    elif schema.kind == "binary":
         other, event = map(quoted, dataset.classes)
         name = quoted(schema.target.name)
         remarks.append(f"The model gives the chance that {name} is {event}, not {other}.")

@@ -9,6 +9,7 @@ import io
 import re
 import secrets
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +17,15 @@ import numpy as np
 import scipy.sparse
 import torch
 
+from ..._checks import differences
 from ..common.atomic import write_atomically, writing
 from ..common.dataset import Dataset
 from ..common.errors import UserError
-from ..common.settings import differences
 from ..common.world import World
 from ..results.folder import Folder, holds_files, refusal
 from .console import log, say
 
-FORMAT = 1
+FORMAT = 2  # in format 1, the weights of an unpenalised fit were scaled but not whitened
 
 
 def fingerprint(dataset: Dataset) -> str:
@@ -38,6 +39,7 @@ def fingerprint(dataset: Dataset) -> str:
         sparse = scipy.sparse.issparse(table)
         arrays += [table.data, table.indices, table.indptr] if sparse else [table]
         arrays += [shard.target, [] if shard.offset is None else shard.offset]
+        arrays += [column for column in (shard.weights, shard.time) if column is not None]
     for array in arrays:
         digest.update(np.ascontiguousarray(array, dtype="<f8").reshape(-1).data)
     return digest.hexdigest()
@@ -59,17 +61,21 @@ class Checkpoints:
         }
         self.newest: int | None = None
 
-    def resume(self) -> dict[str, Any] | None:
-        """What was saved at the newest common iteration; None if no work has been saved."""
+    def resume(self, adopted: Sequence[str] = ()) -> dict[str, Any] | None:
+        """The checkpoint of the newest common iteration; None if no work has been saved.
+
+        The settings named in `adopted` need not match: the run goes on with the saved ones.
+        """
         with self._world.sharing_errors():
-            found, damaged = self._read_own()
+            found, damaged = self._read_own(adopted)
         notes = self._world.gather([[list(found), damaged]])
         for name in [name for _, names in notes for name in names]:
             say(f"Ignoring {name}, which is damaged.")
         held = [{(iteration, run) for iteration, run in keys} for keys, _ in notes]
         if common := set.intersection(*held):
             self.newest, self._header["run"] = key = max(common)
-            return found[key]["state"]
+            self._header["settings"] |= {name: found[key]["settings"][name] for name in adopted}
+            return found[key]
         iterations = [sorted(iteration for iteration, _ in keys) for keys in held]
         if any(map(any, iterations)) or any(names for _, names in notes):
             holdings = "; ".join(
@@ -113,7 +119,7 @@ class Checkpoints:
         own = re.compile(rf"\.?rank{self._world.rank}-\d+\.pt(\.partial)?")
         return sorted(file for file in self._place.glob("*") if own.fullmatch(file.name))
 
-    def _read_own(self) -> tuple[dict[tuple[int, str], Any], list[str]]:
+    def _read_own(self, adopted: Sequence[str]) -> tuple[dict[tuple[int, str], Any], list[str]]:
         if not any(self._place.glob("rank*.pt")) and holds_files(self.output):
             raise refusal(self.output, "is not empty, and has no checkpoint to resume from")
         found, damaged = {}, []
@@ -123,22 +129,25 @@ class Checkpoints:
             if (saved := _read(file)) is None:
                 damaged.append(str(file))
             else:
-                self._check(saved, file)
+                self._check(saved, file, adopted)
                 found[saved["iteration"], saved["run"]] = saved
         return found, damaged
 
-    def _check(self, saved: dict[str, Any], file: Path) -> None:
+    def _check(self, saved: dict[str, Any], file: Path, adopted: Sequence[str]) -> None:
         now, path = self._header, self.output
-        if saved["format"] != FORMAT:
+        if saved["format"] not in range(1, FORMAT + 1):
             raise UserError(
-                f"{file} has format {saved['format']}, and this release reads format {FORMAT}. "
+                f"{file} has format {saved['format']}, and this release reads up to {FORMAT}. "
                 "Upgrade torchpgextra, or choose another folder with output=NAME."
             )
         if saved["ranks"] != now["ranks"]:
             raise refusal(path, f"holds a run of {saved['ranks']} ranks, not {now['ranks']}")
         if saved["rank"] != now["rank"]:
             raise refusal(path, f"holds rank {saved['rank']}'s state under the name {file.name}")
-        if changes := differences(saved["settings"], now["settings"]):
+        # A setting that a release has added or removed is no difference.
+        names = [n for n in saved["settings"] if n in now["settings"] and n not in adopted]
+        before, after = ({name: run["settings"][name] for name in names} for run in (saved, now))
+        if changes := differences(before, after):
             raise refusal(path, f"holds a run with other settings ({changes} now)")
         if saved["data"] != now["data"]:
             raise refusal(path, "holds a run on other data, or on data split or scaled otherwise")

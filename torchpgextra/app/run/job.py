@@ -2,18 +2,21 @@
 
 import contextlib
 import json
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
+from torch.distributed import ProcessGroup
 
 from ...topology import Topology
 from .. import data, results
 from ..common.atomic import write_atomically, writing
 from ..common.errors import UserError
-from ..common.settings import Settings, check_agents
+from ..common.settings import Settings, TopologySettings, check_agents
 from ..common.world import World
 from ..data.names import counted, readable
-from ..problems import Problem, Setup, look_up
+from ..problems import Problem, Setup, data_settings, look_up
 from ..results.folder import Folder, holds_files, open_folder, refusal
 from .checkpoints import Checkpoints, fingerprint
 from .console import logging_to, say
@@ -21,28 +24,41 @@ from .exits import Exit, Stopped, deferred_signals
 from .launch import Launch, device_and_group
 from .loop import Loop
 from .metrics import MetricsWriter, ProgressBar, require_tensorboard
-from .optimizer import Optimizer, as_user_error, build_optimizer, build_topology
+from .optimizer import Optimizer, as_user_error, build_optimizer, build_topology, resolve_topology
 from .summary import Summary, earlier_summary, summarise
 
 
 def fit(config: DictConfig, settings: Settings, output: Path, launch: Launch) -> Summary:
     world = launch.world
     # Whatever can be refused comes before the first write.
-    problem, topology, optimizer = _prepare(settings, world)
+    problem, group = _prepare(settings, world)
+    graph = resolve_topology(settings.topology, problem.setup.agents)
+    topology, optimizer = _connect(problem, graph, group)
     with open_folder(output, world) as folder, contextlib.ExitStack() as stack:
-        checkpoints = Checkpoints(
-            folder, world, settings.identity(), fingerprint(problem.setup.dataset)
-        )
+        identity = replace(settings, topology=graph).identity()
+        checkpoints = Checkpoints(folder, world, identity, fingerprint(problem.setup.dataset))
+        saved = _saved_work(checkpoints, settings, launch)
+        if saved and saved["settings"]["topology.name"] != graph.name:
+            graph = replace(graph, name=saved["settings"]["topology.name"])
+            topology, optimizer = _connect(problem, graph, group)
         loop = Loop(problem, optimizer, checkpoints)
-        _resume_or_start(loop, checkpoints, folder, settings.overwrite, launch)
+        if saved:
+            loop.restore(saved["state"])
+        else:
+            with world.sharing_errors():
+                if settings.overwrite:
+                    folder.discard_run()
+            loop.save()
         if loop.finished and (summary := earlier_summary(folder, loop, problem.setup)):
             say(f"{output} holds this run already and is unchanged; overwrite=true runs it again.")
             summary.show(output)
             return summary
+        if saved and saved["format"] == 1 and problem.migrate_format_1():
+            loop.restart(_connect(problem, graph, group)[1])
 
         signals = stack.enter_context(deferred_signals())
         stack.enter_context(logging_to(folder, world))
-        say(_introduction(problem.setup, settings.topology.name))
+        say(_introduction(problem.setup, graph.name))
         if loop.iteration:
             replacing = ", and replacing its results" if folder.results() else ""
             say(f"Resuming from iteration {loop.iteration} in {output}{replacing}.")
@@ -74,7 +90,7 @@ def score(settings: Settings, output: Path, world: World) -> None:
     say("\n".join([*lines, f"Output: {output}"]))
 
 
-def _prepare(settings: Settings, world: World) -> tuple[Problem, Topology, Optimizer]:
+def _prepare(settings: Settings, world: World) -> tuple[Problem, ProcessGroup | None]:
     with world.sharing_errors():
         if not world.simulated and settings.agents not in (None, world.ranks):
             raise UserError(
@@ -83,37 +99,37 @@ def _prepare(settings: Settings, world: World) -> tuple[Problem, Topology, Optim
             )
         if settings.tensorboard:
             require_tensorboard()
+        wanted = data_settings(settings.recipe, settings.data)
     build, kind = look_up(settings.recipe)
     device, group = device_and_group(settings.device, world)
     agents = settings.agents if world.simulated else None
-    dataset = data.load(settings.data, kind, world, agents, settings.seed)
+    dataset = data.load(wanted, kind, world, agents, settings.seed)
     if world.simulated:
         check_agents(len(dataset.sites))
-    with as_user_error("topology", world):
-        topology = build_topology(settings.topology, len(dataset.sites))
-    problem = build(Setup(settings, dataset, world, device))
-    with as_user_error("optimizer", world):
-        optimizer = build_optimizer(problem, topology, group)
-    return problem, topology, optimizer
+    return build(Setup(settings, dataset, world, device)), group
 
 
-def _resume_or_start(
-    loop: Loop, checkpoints: Checkpoints, folder: Folder, overwrite: bool, launch: Launch
-) -> None:
-    state = None
-    if not overwrite:
-        state = checkpoints.resume()
-    elif launch.restarted:
+def _connect(
+    problem: Problem, graph: TopologySettings, group: ProcessGroup | None
+) -> tuple[Topology, Optimizer]:
+    with as_user_error("topology", problem.setup.world):
+        topology = build_topology(graph, problem.setup.agents)
+    with as_user_error("optimizer", problem.setup.world):
+        return topology, build_optimizer(problem, topology, group)
+
+
+def _saved_work(
+    checkpoints: Checkpoints, settings: Settings, launch: Launch
+) -> dict[str, Any] | None:
+    # With `auto`, a run keeps the graph that it began on.
+    adopted = ["topology.name"] if settings.topology.name == "auto" else []
+    if not settings.overwrite:
+        return checkpoints.resume(adopted)
+    if launch.restarted:
         # `overwrite` is about earlier runs, not the work that this launch did before a crash.
         with contextlib.suppress(UserError):
-            state = checkpoints.resume()
-    if state is not None:
-        loop.restore(state)
-        return
-    if overwrite:
-        with launch.world.sharing_errors():
-            folder.discard_run()
-    loop.save()
+            return checkpoints.resume()
+    return None
 
 
 def _introduction(setup: Setup, topology: str) -> str:

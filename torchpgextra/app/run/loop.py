@@ -18,6 +18,7 @@ from .optimizer import Optimizer, as_user_error, raise_for_all
 _SECONDS_BETWEEN_SYNCS = 0.25
 # After this many iterations, and each time that they double, ask whether there is a solution.
 _FIRST_CHECK = 100
+_TOTALS = ("iteration", "gossip_rounds", "reductions", "closure_calls", "bytes_sent")
 
 
 class Loop:
@@ -61,6 +62,10 @@ class Loop:
         self.history = from_columns(state["metrics"])
         self._problem.separation = SeparationState(**state["evidence"])
 
+    def restart(self, optimizer: Optimizer) -> None:
+        """Go on from the parameters with a new optimiser. The history's totals keep counting."""
+        self._optimizer = optimizer
+
     def run(self, recorder: MetricsWriter, progress: ProgressBar, signals: list[int]) -> None:
         """Go on until `finished`, and save."""
         schedule, interval = self._settings.checkpoint, 1
@@ -99,6 +104,8 @@ class Loop:
         losses = self._optimizer.step(smooth if self._world.simulated else lambda: smooth()[0])
         info = self._optimizer.info
         line = {field.name: getattr(info, field.name) for field in dataclasses.fields(info)}
+        if earlier := self.iteration + 1 - info.iteration:  # steps before a restart
+            line |= {name: line[name] + self.history[earlier - 1][name] for name in _TOTALS}
         loss = float(losses.detach().sum()) + nonsmooth
         self._pending.append({"iteration": self.iteration + 1, "loss": loss} | line)
 

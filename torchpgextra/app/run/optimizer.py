@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import torch.distributed as dist
@@ -14,6 +15,8 @@ from ..common.settings import TopologySettings
 from ..common.world import World
 from ..problems import Problem
 
+_MOST_AGENTS_ON_A_RING = 8
+
 Optimizer = PGExtraLS | PGExtra
 
 
@@ -25,6 +28,13 @@ def as_user_error(what: str, world: World) -> Iterator[None]:
             yield
         except (ValueError, TypeError) as error:
             raise UserError(f"{what}: {error}") from None
+
+
+def resolve_topology(graph: TopologySettings, agents: int) -> TopologySettings:
+    """A ring's rounds grow with its length, so `auto` gives many agents more neighbours."""
+    if graph.name != "auto":
+        return graph
+    return replace(graph, name="ring" if agents <= _MOST_AGENTS_ON_A_RING else "exponential")
 
 
 def build_topology(graph: TopologySettings, agents: int) -> Topology:

@@ -1,0 +1,2 @@
+# A ring for a few agents, and the exponential graph for many.
+name: auto
