@@ -67,6 +67,13 @@ def test_no_censoring_and_a_term_that_the_strata_absorb():
     assert_matches(model(rows).fit(tol=1e-13))
 
 
+@pytest.mark.parametrize("words", [(1, 2), ("LIVING", "DECEASED"), ("censored", "attack")])
+def test_the_event_is_found_however_it_is_written(words):
+    rows = CLINICS.assign(died=np.array(words)[CLINICS.died])
+    assert f"'died' is '{words[1]}'" in fit("cox", *SETTINGS, rows=rows).succeeded().out
+    assert pd.read_csv("out/fit.csv").events.iloc[-1] == CLINICS.died.sum()
+
+
 def test_weights_without_ties_are_breslows_repeated_rows():
     rows = CLINICS.assign(months=CLINICS.months + np.arange(len(CLINICS)) / 1000)
     fit("cox", *SETTINGS, "data.weights=count", rows=rows).succeeded()

@@ -1,5 +1,6 @@
 """Shape the agreed columns into the model's terms: reference levels, a formula, site effects."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from .schema import Feature, Schema
 from .sources import site_names
 
 SITE = "site"  # the name of the site effects' terms when each site is a file
+_CENSORED = re.compile(r"cens.*|alive|living|surviv.*|lost.*|withdr.*|.*[ -]free|remission")
 
 
 def with_terms(
@@ -27,6 +29,8 @@ def with_terms(
     With site effects, the records that come back have a column of sites.
     """
     schema = replace(schema, weights=options.weights, time=options.time)
+    if options.time and not options.positive:
+        schema = _with_censoring_first(schema)
     if options.site_effects:
         site, sites = _site_feature(sites, options, world)
         schema = replace(schema, site=site)
@@ -62,6 +66,17 @@ def site_of_file(file: Path, site: Feature) -> str:
         f"The model has an intercept for each of {listing(site.levels)}, and nothing says which "
         f"one {file} is from. Name the file after its site, or set data.site to a column of sites."
     )
+
+
+def _with_censoring_first(schema: Schema) -> Schema:
+    """The later of two words is usually the event, but not in dead and living."""
+    target = schema.target
+    assert target is not None
+    first, second = (_CENSORED.fullmatch(name.casefold()) for name in target.classes)
+    if first or not second:
+        return schema
+    labels = {name: 1 - index for name, index in target.labels.items()}
+    return replace(schema, target=replace(target, classes=target.classes[::-1], labels=labels))
 
 
 def _site_feature(

@@ -66,10 +66,15 @@ def _ticks(low: float, high: float, ratios: bool) -> list[tuple[float, str]]:
     """Round values between the ends. Ratios are on a logarithmic axis."""
     from matplotlib.ticker import MaxNLocator
 
-    values = [v for v in MaxNLocator(4).tick_values(low, high) if low <= v <= high]
     if not ratios:
-        return [(value, f"{value + 0.0:.3g}") for value in values]
-    digits = max(1, 1 + math.ceil(-math.log10((high - low) / 2))) + (high - low < 4)
-    rounded = {float(f"{math.exp(value):.{digits}g}") for value in values if abs(value) < 700}
-    logs = [(math.log(ratio), f"{ratio:g}") for ratio in sorted(rounded)]
-    return [(value, text) for value, text in logs if low <= value <= high]
+        ticks = [(v, f"{v + 0.0:.3g}") for v in MaxNLocator(4).tick_values(low, high)]
+    else:
+        if high - low < 1.5:
+            values = MaxNLocator(4).tick_values(math.exp(low), math.exp(high)).tolist()
+        elif high - low < 5:
+            values = [digit * 10.0**power for power in range(-3, 3) for digit in (1, 2, 5)]
+        else:
+            powers = MaxNLocator(4, integer=True).tick_values(*np.divide([low, high], math.log(10)))
+            values = [10.0**power for power in powers if abs(power) < 300]
+        ticks = [(math.log(value), f"{value:g}") for value in values if value > 0]
+    return [(value, text) for value, text in ticks if low <= value <= high]
