@@ -13,7 +13,7 @@ from torch.nn.functional import cross_entropy, scaled_dot_product_attention
 AGENTS, BATCH, STEPS = 4, 8, 1000
 TOKENS, CONTEXT, HEADS = 128, 32, 4
 MOST_BYTES, TEST_WINDOWS = 400_000, 150
-# The arguments of `Transformer` for 1,020,416 parameters.
+# The arguments of `Transformer` for 1,021,312 parameters.
 MILLION = {"width": 128, "depth": 5}
 
 
