@@ -4,6 +4,7 @@ import sys as _sys
 
 from . import errors, prox
 from ._optimizers import version1 as _version1
+from ._optimizers.gossip import GossipOptimizer
 from ._optimizers.info import Info
 from ._optimizers.pgextra import PGExtra
 from ._optimizers.pgextra_ls import PGExtraLS
@@ -12,6 +13,7 @@ from .saddle import SaddleResult, solve_saddle
 from .topology import Topology
 
 __all__ = [
+    "GossipOptimizer",
     "Info",
     "PGExtra",
     "PGExtraLS",
@@ -25,6 +27,6 @@ __all__ = [
 ]
 
 # Pickles and tracebacks name a class by its module, and only this one is sure to stay.
-for _class in (Info, PGExtra, PGExtraLS):
+for _class in (GossipOptimizer, Info, PGExtra, PGExtraLS):
     _class.__module__ = __name__
 _version1.register_old_names(_sys.modules[__name__])

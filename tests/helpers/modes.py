@@ -21,6 +21,14 @@ MODES = {
     "mini-batches": {},
     "PGExtra": {"lr": 0.15},
 }
+# What format version 1 did not have.
+SAVING_MODES = {
+    "local steps": {"local_steps": 3},
+    "local steps, full batch": {"local_steps": 3, "full_batch": True},
+    "compressed": {"compression": 4},
+    "mini-batches, both": {"local_steps": 3, "compression": 4},
+    "mini-batches, local steps": {"local_steps": 3},
+}
 
 
 def waves(*shape, frequency):
@@ -50,11 +58,11 @@ class Run:
     """A model and its optimiser: one rank's, or with `rank=None` a simulation of all."""
 
     def __init__(self, mode, rank=None, size=3, width=3, **options):
-        self.mode, self.in_batches = mode, mode == "mini-batches"
+        self.mode, self.in_batches = mode, mode.startswith("mini-batches")
         self.model = Poisson(size, slice(None) if rank is None else rank, width)
         options = {"prox": prox.L1(L1), "agents": size if rank is None else None} | options
         self.opt = (PGExtra if mode == "PGExtra" else PGExtraLS)(
-            self.model, **MODES[mode] | options
+            self.model, **(MODES | SAVING_MODES)[mode] | options
         )
 
     def closure(self):

@@ -2,8 +2,8 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -19,6 +19,7 @@ from .collectives import (
     gather_json,
     wire_device,
 )
+from .compression import Quantizer
 from .transport import Transport
 
 # A tiny model receives from more neighbours at once, while their extra buffers fit in this.
@@ -29,6 +30,17 @@ _LONG_BYTES = 2**18
 _GOSSIP_TAG = 0x7066
 
 
+Wave = list[tuple[int, float]]  # neighbours, each with its edge's weight
+
+
+class _Plan(NamedTuple):
+    """How messages of one size travel."""
+
+    waves: list[Wave]
+    inboxes: list[Tensor]  # beyond those that the caller lends
+    staging: list[Tensor]  # the message and the inboxes on the wire's device, if that is another
+
+
 class DistributedTransport(Transport):
     """Exchanges with a few neighbours at a time (a wave), so that two buffers serve any number."""
 
@@ -36,10 +48,7 @@ class DistributedTransport(Transport):
         rank = dist.get_rank(group)
         super().__init__(topology, rank, len(topology.neighbours(rank)))
         self._group, self._timeout = group, timeout
-        self._prepared_for: Any = None
-        self._waves: list[list[tuple[int, float]]] = []
-        self._extra_inboxes: list[Tensor] = []
-        self._staging: list[Tensor] = []
+        self._plans: dict[Any, _Plan] = {}
 
     def gather(self, note: Any) -> list[Any]:
         return gather_json(note, self._group, self._timeout)
@@ -54,92 +63,128 @@ class DistributedTransport(Transport):
             finish([dist.all_reduce(scalars, group=self._group, async_op=True)], self._timeout)
         return scalars
 
-    @contextlib.contextmanager
-    def _exchange(self, x: Tensor, out: Tensor, scratch: Tensor) -> Iterator[None]:
-        self._prepare(x)
-        message = self._staging[0].copy_(x) if self._staging else x
-        first, *later = self._waves
-        inboxes = [out, scratch, *self._extra_inboxes]
-        works = self._post(message, first, inboxes)
-        yield
-        self._collect(works, first, inboxes, x, out)
-        for wave in later:
-            self._collect(self._post(message, wave, inboxes[1:]), wave, inboxes[1:], x, out)
+    def broadcast(self, tensor: Tensor, source: int) -> None:
+        message = tensor.to(wire_device(tensor.device, self._group)).contiguous()
+        (sender,) = self._global_ranks([(source, 0.0)])
+        with communicating("Sending the model to new ranks", self._timeout, self._group):
+            # Every backend can send bytes, but not every dtype.
+            raw = message.view(-1).view(torch.uint8)
+            finish([dist.broadcast(raw, sender, self._group, async_op=True)], self._timeout)
+        tensor.copy_(message)
 
-    def _post(self, message: Tensor, wave: list[tuple[int, float]], inboxes: list[Tensor]) -> Any:
+    def total(self, tensor: Tensor) -> Tensor:
+        message = tensor.to(wire_device(tensor.device, self._group), copy=True)
+        with communicating("Summing the duals of all ranks", self._timeout, self._group):
+            finish([dist.all_reduce(message, group=self._group, async_op=True)], self._timeout)
+        return message.to(tensor.device)
+
+    def _exchange(
+        self, x: Tensor, out: Tensor, scratch: Tensor, skip_nan: bool
+    ) -> contextlib.AbstractContextManager[None]:
+        def add_flow(inbox: Tensor, weight: float) -> None:
+            for own, theirs, result in blocks(x, inbox, out):
+                flow = theirs.sub_(own).mul_(-weight / 2)
+                if skip_nan:
+                    flow.nan_to_num_(0)
+                if inbox is not out:
+                    result.add_(flow)
+
+        return self._in_waves(x, [out, scratch], add_flow)
+
+    @contextlib.contextmanager
+    def _exchange_compressed(
+        self, message: Tensor, quantizer: Quantizer, out: Tensor, skip_nan: bool
+    ) -> Iterator[None]:
+        def add_flow(inbox: Tensor, weight: float) -> None:
+            pairs = zip(quantizer.decode(message), quantizer.decode(inbox), strict=True)
+            for (columns, own), (_, theirs) in pairs:
+                flow = own.sub_(theirs).mul_(weight / 2)
+                out[:, columns].add_(flow.nan_to_num_(0) if skip_nan else flow)
+
+        out.zero_()
+        with self._in_waves(message, [], add_flow):
+            yield
+
+    @contextlib.contextmanager
+    def _in_waves(
+        self, message: Tensor, lent: list[Tensor], receive: Callable[[Tensor, float], None]
+    ) -> Iterator[None]:
+        """Swap `message` with every neighbour. Only the first wave uses the first inbox."""
+        plan = self._plan(message, len(lent))
+        first, *later = plan.waves
+        inboxes = [*lent, *plan.inboxes]
+        sent = plan.staging[0].copy_(message) if plan.staging else message
+
+        def collect(works: list[dist.Work], wave: Wave, inboxes: list[Tensor]) -> None:
+            self._wait(works, wave, sent)
+            for slot, ((_, weight), inbox) in enumerate(zip(wave, inboxes, strict=False)):
+                receive(inbox.copy_(plan.staging[1 + slot]) if plan.staging else inbox, weight)
+
+        works = self._post(sent, first, plan.staging[1:] or inboxes)
+        yield
+        collect(works, first, inboxes)
+        for wave in later:
+            collect(self._post(sent, wave, plan.staging[1:] or inboxes[1:]), wave, inboxes[1:])
+
+    def _post(self, message: Tensor, wave: Wave, inboxes: list[Tensor]) -> Any:
         peers, tag = self._global_ranks(wave), _GOSSIP_TAG if message.is_cpu else 0
         # Receives go first: gloo fails those when a peer dies, but can forget a send.
         operations = [
             dist.P2POp(dist.irecv, inbox, peer, self._group, tag)
-            for peer, inbox in zip(peers, self._staging[1:] or inboxes, strict=False)
+            for peer, inbox in zip(peers, inboxes, strict=False)
         ]
         operations += [dist.P2POp(dist.isend, message, peer, self._group, tag) for peer in peers]
         with self._talking_to(wave):
             return dist.batch_isend_irecv(operations)
 
-    def _collect(
-        self,
-        works: list[dist.Work],
-        wave: list[tuple[int, float]],
-        inboxes: list[Tensor],
-        x: Tensor,
-        out: Tensor,
-    ) -> None:
-        on_host = x.is_cpu if not self._staging else self._staging[0].is_cpu
+    def _wait(self, works: list[dist.Work], wave: Wave, message: Tensor) -> None:
         with self._talking_to(wave):
-            if on_host and x.nbytes >= _LONG_BYTES:
+            if message.is_cpu and message.nbytes >= _LONG_BYTES:
                 finish_watching(works, self._timeout, self._global_ranks(wave), self._group)
             else:
                 # A deadline would block the host on a GPU. The next reduction's covers this too.
-                finish(works, self._timeout if on_host else None)
-        for slot, ((_, weight), inbox) in enumerate(zip(wave, inboxes, strict=False)):
-            if self._staging:
-                inbox.copy_(self._staging[1 + slot])
-            for own, theirs, result in blocks(x, inbox, out):
-                flow = theirs.sub_(own).mul_(-weight / 2)
-                if inbox is not out:
-                    result.add_(flow)
+                finish(works, self._timeout if message.is_cpu else None)
 
-    def _global_ranks(self, wave: list[tuple[int, float]]) -> list[int]:
+    def _global_ranks(self, wave: Wave) -> list[int]:
         group = self._group or dist.group.WORLD
         assert group is not None
         return [dist.get_global_rank(group, neighbour) for neighbour, _ in wave]
 
-    def _talking_to(self, wave: list[tuple[int, float]]) -> Any:
+    def _talking_to(self, wave: Wave) -> Any:
         peers = " and ".join(f"rank {neighbour}" for neighbour, _ in wave)
         what = f"The gossip exchange of rank {self.rank} with {peers}"
         return communicating(what, self._timeout, self._group)
 
-    def _prepare(self, x: Tensor) -> None:
-        if self._prepared_for == (x.shape, x.dtype, x.device):
-            return
-        self._prepared_for = x.shape, x.dtype, x.device
-        spares = _EXTRA_INBOX_BYTES // max(1, x.nbytes)
-        self._waves = schedule(self.topology, spares)[self.rank or 0]
-        widest = max(map(len, self._waves))
-        self._extra_inboxes = [torch.empty_like(x) for _ in range(min(spares, widest - 1))]
-        wire = wire_device(x.device, self._group)
-        if wire.type != "cpu":
-            # NCCL needs every rank in a group's first call, and a wave holds only some.
-            self._reduce(torch.zeros(1, device=wire))
-        staged = 0 if wire == x.device else 1 + widest
-        self._staging = [
-            torch.empty(x.shape, dtype=x.dtype, device=wire, pin_memory=x.is_cuda)
-            for _ in range(staged)
-        ]
+    def _plan(self, message: Tensor, lent: int) -> _Plan:
+        key = message.shape, message.dtype, message.device
+        if key not in self._plans:
+            extra = _EXTRA_INBOX_BYTES // max(1, message.nbytes)
+            waves = schedule(self.topology, extra)[self.rank or 0]
+            widest = max(map(len, waves))
+            inboxes = [torch.empty_like(message) for _ in range(2 - lent + min(extra, widest - 1))]
+            wire = wire_device(message.device, self._group)
+            if wire.type != "cpu" and not self._plans:
+                # NCCL needs every rank in a group's first call, and a wave holds only some.
+                self._reduce(torch.zeros(1, device=wire))
+            staging = [
+                torch.empty(message.shape, dtype=key[1], device=wire, pin_memory=message.is_cuda)
+                for _ in range(0 if wire == message.device else 1 + widest)
+            ]
+            self._plans[key] = _Plan(waves, inboxes, staging)
+        return self._plans[key]
 
 
-def schedule(topology: Topology, spares: int) -> list[list[list[tuple[int, float]]]]:
+def schedule(topology: Topology, extra_inboxes: int) -> list[list[Wave]]:
     """For each agent, its waves of (neighbour, weight).
 
     Both ends of an edge have it in the same numbered wave and take their waves in order, so no
     exchange waits on a later one. An agent's first wave has a buffer more than the others,
     because the buffer for the result is still free.
     """
-    waves: list[dict[int, list[tuple[int, float]]]] = [{} for _ in range(topology.size)]
+    waves: list[dict[int, Wave]] = [{} for _ in range(topology.size)]
     for (i, j), weight in zip(topology.edges.tolist(), topology.weights.tolist(), strict=True):
         for number in itertools.count():
-            room = spares + (2 if number == 0 else 1)
+            room = extra_inboxes + (2 if number == 0 else 1)
             if all(len(waves[end].get(number, ())) < room for end in (i, j)):
                 waves[i].setdefault(number, []).append((j, weight))
                 waves[j].setdefault(number, []).append((i, weight))

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch.distributed as dist
 
-from .._checks import count, seconds
+from .._checks import choice, count, seconds
 from ..topology import Topology
 from .collectives import has_process_group
 from .distributed import DistributedTransport
@@ -18,8 +18,16 @@ class Placement:
     """`size` is given only for a copy, which may be unpickled before the process group exists."""
 
     def __init__(
-        self, topology: Any, agents: int | None, group: Any, timeout: Any, size: int | None = None
+        self,
+        topology: Any,
+        agents: int | None,
+        group: Any,
+        timeout: Any,
+        size: int | None = None,
+        *,
+        reduction: Any = "auto",
     ) -> None:
+        self.reduction = choice("reduction", reduction, ("auto", "all_reduce"))
         self.timeout = seconds("timeout", timeout)
         self.group = group
         if agents is not None:
@@ -35,6 +43,11 @@ class Placement:
                 "trains alone. Call torch.distributed.init_process_group() before making it.",
                 stacklevel=3,
             )
+
+    @property
+    def has_peers(self) -> bool:
+        """Whether there are other agents, in other processes."""
+        return self.agents is None and self.topology.size > 1
 
     def transport(self) -> Transport:
         if self.agents is not None or self.topology.size == 1:

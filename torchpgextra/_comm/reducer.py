@@ -25,7 +25,7 @@ class ResyncRequested(Exception):
 
 
 class Reducer:
-    """Every step opens with one gossip round and one reduction, each always of the same size.
+    """Every exchange opens with one gossip round and one reduction, each always of the same size.
 
     So a rank whose state was replaced can still match the others' messages, and ask to resync.
     """
@@ -91,27 +91,37 @@ class Reducer:
         self._checks = []
         return sums[_FLAGS : _FLAGS + length]
 
+    def raise_own_fault(self) -> None:
+        """Raise what has gone wrong here so far, without telling the other ranks."""
+        if (fault := self._own_fault()) is not None:
+            raise fault
+
     def request_resync(self) -> None:
-        """Answer the opening of the others' step, and make it raise `ResyncRequested`."""
-        if self._transport.rank is None:
-            return
-        layout = self._layout
-        self._transport.gossip(
-            *torch.zeros(3, 1, layout.entries, dtype=layout.dtype, device=layout.device)
-        )
+        """Take part in the others' next reduction, and make it raise `ResyncRequested`."""
         packet = self._packet()
         packet[1] = 1
         self._transport.sum(packet)
 
+    def report(self, error: Exception) -> None:
+        """Take part in the others' next reduction, and fail it. Here that raises `error`."""
+        self._error = error
+        try:
+            self.sum(None)
+        finally:
+            self.clear()
+
     def _packet(self) -> Tensor:
         return torch.zeros(self.length, dtype=torch.float64, device=self._layout.device)
 
-    def _what_failed(self) -> Exception:
+    def _own_fault(self) -> Exception | None:
         # A bad loss at the start explains whatever went wrong after it.
-        own = next(
+        return next(
             (error(self._who(failed)) for failed, error in self._checks if failed.any()),
             self._error,
         )
+
+    def _what_failed(self) -> Exception:
+        own = self._own_fault()
         # A user's message may quote private data, so only its type travels.
         detail = f": {own}" if isinstance(own, PGExtraError) and own is not self._error else ""
         notes = self._transport.gather(None if own is None else type(own).__name__ + detail)

@@ -3,12 +3,14 @@
 import abc
 import contextlib
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from ..topology import Topology
+from .compression import Quantizer
 
 
 class Traffic(NamedTuple):
@@ -31,21 +33,24 @@ class Transport(abc.ABC):
         self.traffic = Traffic()
         self._links = links  # vectors that this process's agents send per round
 
-    @contextlib.contextmanager
-    def gossiping(self, x: Tensor, out: Tensor, scratch: Tensor) -> Iterator[None]:
-        """Leave 𝓛x in `out`. The block runs meanwhile, and must touch none of the three."""
-        if self.size == 1:
-            yield
-            out.zero_()
-            return
-        with self._exchange(x, out, scratch):
-            yield
-        rounds, reductions, sent = self.traffic
-        message = x.shape[1] * x.itemsize
-        self.traffic = Traffic(rounds + 1, reductions, sent + self._links * message)
+    def gossiping(
+        self, x: Tensor, out: Tensor, scratch: Tensor, skip_nan: bool = False
+    ) -> AbstractContextManager[None]:
+        """Leave 𝓛x in `out`. The block runs meanwhile, and must touch none of the three.
 
-    def gossip(self, x: Tensor, out: Tensor, scratch: Tensor) -> None:
-        with self.gossiping(x, out, scratch):
+        With `skip_nan`, an agent that sends NaN is left out, as if its edges were cut.
+        """
+        return self._round(x, out, self._exchange(x, out, scratch, skip_nan))
+
+    def gossiping_compressed(
+        self, message: Tensor, quantizer: Quantizer, out: Tensor, skip_nan: bool = False
+    ) -> AbstractContextManager[None]:
+        """`gossiping` for the vector that `message` stands for."""
+        exchange = self._exchange_compressed(message, quantizer, out, skip_nan)
+        return self._round(message, out, exchange)
+
+    def gossip(self, x: Tensor, out: Tensor, scratch: Tensor, skip_nan: bool = False) -> None:
+        with self.gossiping(x, out, scratch, skip_nan):
             pass
 
     def sum(self, scalars: Tensor) -> np.ndarray:
@@ -65,9 +70,36 @@ class Transport(abc.ABC):
         """Leave for good in the middle of a step, so that the others do not wait."""
 
     @abc.abstractmethod
+    def broadcast(self, tensor: Tensor, source: int) -> None:
+        """Overwrite `tensor` with that of the process `source`. Only for a change of members."""
+
+    @abc.abstractmethod
+    def total(self, tensor: Tensor) -> Tensor:
+        """The sum of `tensor` over all processes. Only for a change of members."""
+
+    @contextlib.contextmanager
+    def _round(
+        self, message: Tensor, out: Tensor, exchange: AbstractContextManager[None]
+    ) -> Iterator[None]:
+        if self.size == 1:
+            yield
+            out.zero_()
+            return
+        with exchange:
+            yield
+        rounds, reductions, sent = self.traffic
+        sent += self._links * message.shape[1] * message.itemsize
+        self.traffic = Traffic(rounds + 1, reductions, sent)
+
+    @abc.abstractmethod
     def _exchange(
-        self, x: Tensor, out: Tensor, scratch: Tensor
-    ) -> contextlib.AbstractContextManager[None]: ...
+        self, x: Tensor, out: Tensor, scratch: Tensor, skip_nan: bool
+    ) -> AbstractContextManager[None]: ...
+
+    @abc.abstractmethod
+    def _exchange_compressed(
+        self, message: Tensor, quantizer: Quantizer, out: Tensor, skip_nan: bool
+    ) -> AbstractContextManager[None]: ...
 
     @abc.abstractmethod
     def _reduce(self, scalars: Tensor) -> Tensor: ...

@@ -5,11 +5,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._comm.transport import Traffic, Transport
 from .._linesearch.backtracking import Steps
-from .._tensors.layout import Layout
 from ..errors import LinesearchError
 from .objective import Objective
 from .options import RuleOptions
@@ -22,7 +21,7 @@ _MOST_DUAL_RESETS = 20
 
 
 class Record(NamedTuple):
-    """Every scalar of a run. The same on all ranks."""
+    """Every scalar of a run. Without local steps, the same on all ranks."""
 
     rule: Any  # the step rule's own record
     iteration: int = 0
@@ -32,26 +31,35 @@ class Record(NamedTuple):
     suspicious: bool = False
     largest_dual: float = 0.0
     dual_resets: int = 0
+    exchanges: int = 0
+    since_exchange: int = 0  # local steps
 
 
 class Engine:
     def __init__(
-        self,
-        rule: type[StepRule],
-        options: RuleOptions,
-        layout: Layout,
-        transport: Transport,
-        module: nn.Module | None,
+        self, rule: type[StepRule], options: RuleOptions, objective: Objective, transport: Transport
     ) -> None:
-        objective = Objective(layout, module, replay_randomness=not options.full_batch)
-        width = rule.most_scalars(options)
-        self.work = Workspace(layout, transport, objective, width, reuse=options.full_batch)
-        self.rule, self._resets_dual = rule(self.work, options), options.may_reset_dual
+        self.options = options
+        self.work = Workspace(transport, objective, options, rule.most_scalars(options))
+        self.rule = rule(self.work, options)
         self.record = Record(self.rule.fresh())
+        self.is_granted = False  # whether the next step starts from `rule.granted`
+        # After a state of other agents was loaded, and until Σu is zero again: how many of the
+        # local agents found a state of their own in it.
+        self.adopted_agents = 0
         self._versions: list[int] = []
+
+    @property
+    def exchange_is_due(self) -> bool:
+        return self.work.is_relaying or self.record.since_exchange + 1 >= self.options.local_steps
+
+    @property
+    def has_request(self) -> bool:
+        return not self.is_granted and self.rule.request(self.record.rule)
 
     def step(self, closure: Callable[[], Any]) -> Tensor:
         work = self.work
+        work.exchanges_now, work.is_writing = self.exchange_is_due, False
         counted: tuple[Traffic, int] = work.transport.traffic, work.objective.calls
         try:
             with work.objective.bound(closure):
@@ -63,6 +71,7 @@ class Engine:
         finally:
             work.reducer.clear()
         self.record = self._recorded(rule_record, report)
+        self.is_granted = work.is_writing = work.ignores_gradients = False
         self._versions = [param._version for param in work.layout.params]
         return work.objective.as_returned(work.start_loss)
 
@@ -92,39 +101,54 @@ class Engine:
                 "point": (work.x, work.is_current),
                 "gradient": (work.gradient, work.is_current),
             }
+        own |= work.gossip.memory(is_started=self.record.iteration > 0)
         return own | self.rule.memory(self.record.rule)
 
-    def _advance(self) -> tuple[Any, StepReport]:
+    def _advance(self) -> tuple[Any, StepReport | None]:
         work, record = self.work, self.record
+        rule_record = self.rule.granted(record.rule) if self.is_granted else record.rule
         if not (work.reuse and work.is_current):
-            return self.rule.advance(record.rule)
+            return self.rule.advance(rule_record)
         work.start_loss = work.loss
         early = record.iteration < _CHECK_EVERY and record.iteration.bit_count() == 1
         if early or record.suspicious or record.iteration % _CHECK_EVERY == 0:
             work.check_repeatable()
         try:
-            return self.rule.advance(record.rule)
+            return self.rule.advance(rule_record)
         except LinesearchError:
-            work.check_closure_unchanged()
+            if not self.options.saves_traffic:  # where ranks search alone, and may fail alone
+                work.check_closure_unchanged()
             raise
 
-    def _recorded(self, rule_record: Any, report: StepReport) -> Record:
-        record, eps = self.record, self.work.layout.eps
-        dual = math.sqrt(report.start.u2)
+    def _recorded(self, rule_record: Any, report: StepReport | None) -> Record:
+        old = self.record
+        if report is None:
+            return old._replace(
+                rule=rule_record, iteration=old.iteration + 1, since_exchange=old.since_exchange + 1
+            )
+        dual, motion, convergence = math.sqrt(report.start.u2), report.motion, old.convergence
+        if motion is not None:
+            eps = self.work.layout.eps
+            convergence = convergence.after(motion, eps, self.rule.step_is_measured)
+        elif report.consensus_error is not None:
+            convergence = Convergence(consensus_error=report.consensus_error)
         record = Record(
             rule_record,
-            record.iteration + 1,
+            old.iteration + 1,
             report.steps,
             report.backtracks,
-            record.convergence.after(report.motion, eps, self.rule.step_is_measured),
+            convergence,
             report.suspicious,
-            max(record.largest_dual, dual),
-            record.dual_resets,
+            max(old.largest_dual, dual),
+            old.dual_resets,
+            old.exchanges + 1,
         )
+        if motion is None or not self.options.may_reset_dual:
+            return record
         # If u was once huge, its rounding error from then would bias Σu for ever.
-        usual = dual + (report.motion.size + report.motion.push) / report.motion.step
+        usual = dual + (motion.size + motion.push) / motion.step
         stale = record.largest_dual > usual * torch.finfo(self.work.u.dtype).eps ** -0.25
-        if stale and self._resets_dual and record.dual_resets < _MOST_DUAL_RESETS:
+        if stale and record.dual_resets < _MOST_DUAL_RESETS:
             self.work.u.zero_()
             return record._replace(
                 rule=self.rule.restarted(rule_record),

@@ -1,4 +1,4 @@
-"""Notice a closure whose gradient is not that of the loss which it returns."""
+"""Notice a closure that is not one function with its true gradient."""
 
 import contextlib
 import warnings
@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
+
+from ..errors import LinesearchError
 
 NO_GRAD_SCALER = (
     "GradScaler cannot be used with this optimiser, whose linesearch needs the true loss and "
@@ -55,3 +57,14 @@ def no_accumulation_onto(param: Tensor) -> Iterator[None]:
             "over the micro-batches inside the closure (in Lightning, use manual optimisation "
             "instead of accumulate_grad_batches)."
         )
+
+
+def not_repeatable(who: str) -> Exception:
+    return LinesearchError(
+        f"The linesearch can find no step: on {who}, two calls of the closure at the same point "
+        "gave different losses. It must be the same function throughout a step. Likely causes: "
+        "the batch is drawn inside the closure (draw it outside), it overwrites a carried state "
+        "such as an RNN's hidden state (read the old one inside, and replace it after the step), "
+        "it uses a random generator of its own, or a buffer changes its output (pass the module, "
+        "not its parameters)."
+    )

@@ -3,19 +3,28 @@
 import contextlib
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import torch.distributed as dist
 from torch import Tensor
 
-from .._comm import handshake
-from .._comm.reducer import Reducer, ResyncRequested
+from .._comm.reducer import ResyncRequested
 from ..errors import CommunicationError, PGExtraError, StateError
 from .engine import Engine
+from .handshake import Offer, PeersSaveTraffic, shake_hands
+from .workspace import Workspace
 
-PROTOCOL_VERSION = 2  # of what ranks send each other
 
-Describe = Callable[[], dict[str, Any]]  # gives what all ranks must share
+class Member(Protocol):
+    """What is asked of the optimiser."""
+
+    _examples: list[float] | None
+
+    def _description(self) -> dict[str, Any]:
+        """What all ranks must share."""
+
+    def _announce(self) -> None:
+        """Tell the ranks that wait in `Join` that an exchange or a handshake follows."""
 
 
 class Lockstep:
@@ -24,22 +33,27 @@ class Lockstep:
     def __init__(self) -> None:
         self.needs_handshake = True
         self.must_restart = False  # whether this rank's problem was changed
-        self._agreed: Reducer | None = None  # how the other ranks expect this one to open a step
+        self._agreed: Workspace | None = None  # how the others expect this rank to open an exchange
         self._world: weakref.ref[Any] | None = None  # the process group in which they expect it
-        self._is_half_written = False
+        self._is_half_written = self._is_lenient = False
 
-    def step(self, engine: Engine, closure: Callable[[], Any], describe: Describe) -> Tensor:
-        with self._detecting_partial_write(engine):
-            if engine.work.transport.rank is None:
-                return self._step(engine, closure, describe)
-            if self._world is None or self._world() is not dist.group.WORLD:
-                self._forget_handshake()
-                self._world = weakref.ref(dist.group.WORLD)
-            with self._disconnecting_on_failure(engine):
-                return self._step(engine, closure, describe)
+    def step(self, engine: Engine, closure: Callable[[], Any], member: Member) -> Tensor:
+        with self._guarding(engine):
+            while (losses := self._take_part(engine, closure, member)) is None:
+                pass
+            return losses
 
-    def state_was_loaded(self) -> None:
-        self.needs_handshake, self._is_half_written = True, False
+    def relay(self, engine: Engine, closure: Callable[[], Any], member: Member) -> None:
+        """Answer one announcement of the ranks that still have batches."""
+        engine.work.is_relaying = True
+        try:
+            with self._guarding(engine):
+                self._take_part(engine, closure, member)
+        finally:
+            engine.work.is_relaying = False
+
+    def state_was_loaded(self, strict: bool) -> None:
+        self.needs_handshake, self._is_half_written, self._is_lenient = True, False, not strict
 
     def check_whole(self) -> None:
         if self._is_half_written:
@@ -49,41 +63,67 @@ class Lockstep:
                 "on a signal, set a flag in its handler and save between steps."
             )
 
-    def _step(self, engine: Engine, closure: Callable[[], Any], describe: Describe) -> Tensor:
-        transport, was_moved = engine.work.transport, self.must_restart or engine.was_moved()
-        if not (self.needs_handshake or was_moved):
+    def _take_part(
+        self, engine: Engine, closure: Callable[[], Any], member: Member
+    ) -> Tensor | None:
+        """Take the step, or else shake hands and return None. Either is announced at most once."""
+        was_moved = self.must_restart or engine.was_moved()
+        if not (self.needs_handshake or was_moved or engine.has_request):
             with contextlib.suppress(ResyncRequested):
-                return engine.step(closure)
-        elif self._agreed is not None:
-            traffic = transport.traffic
-            self._agreed.request_resync()
-            transport.traffic = traffic
-        self._handshake(engine, describe, was_moved)
-        return engine.step(closure)
-
-    def _handshake(self, engine: Engine, describe: Describe, was_moved: bool) -> None:
+                return self._advance(engine, closure, member)
+        else:
+            self._announce(engine, member)
+            if self._agreed is not None:
+                with self._answering(self._agreed):
+                    self._agreed.reducer.request_resync()
         self._forget_handshake()
-        record, work = engine.record, engine.work
-        # Runs that have both converged share their residual, but hardly their dual.
-        marks = [*record.steps, record.convergence.residual, record.largest_dual]
-        notes = work.transport.gather(
-            {
-                "setup": describe(),
-                "protocol": [PROTOCOL_VERSION, work.reducer.length],
-                "rank": work.transport.rank or 0,
-                "history": {"iteration": record.iteration, "marks": marks},
-                "dual": [0.0, 0.0, 0.0] if record.iteration else handshake.dual_projections(work.u),
-                "moved": was_moved,
-            }
-        )
-        handshake.check_setups([note["setup"] for note in notes])
-        handshake.check_protocols([note["protocol"] for note in notes])
-        handshake.check_ranks([note["rank"] for note in notes])
-        handshake.check_histories([note["history"] for note in notes])
-        handshake.check_starting_duals([note["dual"] for note in notes], work.layout.eps)
-        if any(note["moved"] for note in notes):
-            engine.restart()
-        self._agreed, self.needs_handshake, self.must_restart = work.reducer, False, False
+        offer = Offer(member._description(), member._examples, was_moved, self._is_lenient)
+        shake_hands(engine, offer)
+        self._agreed = engine.work
+        self.needs_handshake = self.must_restart = self._is_lenient = False
+        return None
+
+    def _advance(self, engine: Engine, closure: Callable[[], Any], member: Member) -> Tensor:
+        if engine.exchange_is_due:
+            self._announce(engine, member)
+            return self._engine_step(engine, closure)
+        try:
+            return self._engine_step(engine, closure)
+        except Exception as error:
+            # Go to the next exchange early, so that the others fail there and do not wait.
+            if engine.work.transport.rank is not None:
+                self._announce(engine, member)
+                with self._answering(engine.work):
+                    engine.work.reducer.report(error)
+            raise
+
+    def _announce(self, engine: Engine, member: Member) -> None:
+        if engine.work.transport.rank is not None and not engine.work.is_relaying:
+            # Join's own error, for a rank that has run out, is raised on every rank.
+            engine.work.reducer.all_ranks_know = True
+            member._announce()
+            engine.work.reducer.all_ranks_know = False
+
+    @contextlib.contextmanager
+    def _answering(self, work: Workspace) -> Iterator[None]:
+        """Match the opening of the others' exchange. The block takes part in its reduction."""
+        traffic = work.transport.traffic
+        try:
+            work.gossip_idly()
+            yield
+        finally:
+            work.transport.traffic = traffic
+
+    @contextlib.contextmanager
+    def _guarding(self, engine: Engine) -> Iterator[None]:
+        if engine.work.transport.rank is None:
+            yield
+            return
+        if self._world is None or self._world() is not dist.group.WORLD:
+            self._forget_handshake()
+            self._world = weakref.ref(dist.group.WORLD)
+        with self._disconnecting_on_failure(engine):
+            yield
 
     def _forget_handshake(self) -> None:
         self._agreed, self.needs_handshake = None, True
@@ -97,7 +137,7 @@ class Lockstep:
             yield
         except BaseException as error:
             # The step's own errors follow from reduced scalars, so every rank raises them.
-            is_common = isinstance(error, PGExtraError) and not isinstance(
+            is_common = isinstance(error, PGExtraError | PeersSaveTraffic) and not isinstance(
                 error, CommunicationError
             )
             if not (is_common or work.reducer.all_ranks_know):
@@ -105,13 +145,13 @@ class Lockstep:
                 work.transport.disconnect()
             raise
 
-    @contextlib.contextmanager
-    def _detecting_partial_write(self, engine: Engine) -> Iterator[None]:
-        """Only an interrupt can come between the dual's update and the end of the step."""
-        iteration, dual_version = engine.record.iteration, engine.work.u._version
+    def _engine_step(self, engine: Engine, closure: Callable[[], Any]) -> Tensor:
+        """Only an interrupt, or a wrapped optimiser's error, can cut a step's writing short."""
+        work, iteration, dual_version = engine.work, engine.record.iteration, engine.work.u._version
         try:
-            yield
+            return engine.step(closure)
         except BaseException:
             is_unfinished = engine.record.iteration == iteration
-            self._is_half_written = is_unfinished and engine.work.u._version != dual_version
+            has_written = work.is_writing or work.u._version != dual_version
+            self._is_half_written, work.is_writing = is_unfinished and has_written, False
             raise

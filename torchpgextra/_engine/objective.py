@@ -25,11 +25,19 @@ class Objective:
         self.calls = 0
         self.eps = layout.eps  # the rounding of h, which autocast can make coarser
         self.gradients: Sequence[Tensor | None] | None = None  # of the last call, if it gave any
-        self._layout, self._module, self._replay_randomness = layout, module, replay_randomness
+        self.layout, self.module, self._replay_randomness = layout, module, replay_randomness
         self._calls_backward: bool | None = None  # None until the closure has given a gradient
         self._needs_graph = False  # as a loss with a gradient penalty does, even for its value
         self._can_be_watched = True
         self._dtype = layout.dtype
+        self.weigh(None)
+
+    def weigh(self, weights: list[float] | None) -> None:
+        """Multiply each local agent's h by its weight. A weight of 0 hides even a NaN."""
+        self.weights, self._column = weights, None
+        if weights is not None and set(weights) != {1.0}:
+            column = torch.tensor(weights, dtype=torch.float64, device=self.layout.device)
+            self._column = column.unsqueeze(1)
 
     @contextlib.contextmanager
     def bound(self, closure: Callable[[], Any]) -> Iterator[None]:
@@ -39,7 +47,7 @@ class Objective:
         self._after: SideEffects | None = None
         self._called = False
         try:
-            with _autocast_set_aside(self._layout.device.type) as self._autocast:
+            with _autocast_set_aside(self.layout.device.type) as self._autocast:
                 yield
             if self._after is not None:
                 self._after.restore()
@@ -59,6 +67,11 @@ class Objective:
 
     def evaluate(self, into: Tensor | None) -> Tensor:
         """Each local agent's loss, in float64. Its gradient goes `into` a flat buffer, if given."""
+        if self.weights == [0.0]:
+            # A site with no rows has nothing to call the closure on.
+            if into is not None:
+                into.zero_()
+            return torch.zeros(1, dtype=torch.float64, device=self.layout.device)
         with_graph = into is not None or self._needs_graph or self._calls_backward is not False
         try:
             loss = self._call(into, with_graph)
@@ -79,19 +92,33 @@ class Objective:
         if into is not None:
             self.take_gradients(into)
         self._dtype = loss.dtype
-        return loss.detach().to(self._layout.device, torch.float64, copy=True).flatten()
+        return self.weighted(loss)
+
+    def weighted(self, loss: Tensor) -> Tensor:
+        losses = loss.detach().to(self.layout.device, torch.float64, copy=True).flatten()
+        self._apply_weights(losses.unsqueeze(1))
+        return losses
 
     def take_gradients(self, into: Tensor) -> None:
         assert self.gradients is not None
-        self._layout.gather(self.gradients, into)
+        self.layout.gather(self.gradients, into)
+        self._apply_weights(into)
         self.gradients = None
 
     def as_returned(self, losses: Tensor) -> Tensor:
+        if self._column is not None:
+            losses = losses / self._column[:, 0].where(self._column[:, 0] > 0, 1.0)
         losses = losses.to(self._dtype, copy=True)
-        return losses if self._layout.simulated else losses[0]
+        return losses if self.layout.simulated else losses[0]
+
+    def _apply_weights(self, rows: Tensor) -> None:
+        if self._column is not None and self.weights is not None:
+            rows.mul_(self._column.to(rows.dtype))
+            if 0.0 in self.weights:
+                rows.masked_fill_(self._column == 0, 0.0)
 
     def _call(self, into: Tensor | None, with_graph: bool) -> Tensor:
-        params = self._layout.params
+        params = self.layout.params
         if self._called:
             self._before.restore()
         leftover = None if self._called else next((p for p in params if p.grad is not None), None)
@@ -116,17 +143,17 @@ class Objective:
         finally:
             self._clear_gradients()
         if is_new and self._calls_backward is not None:
-            self.eps = max(self.eps, precision.rounding(loss, dtypes, self._layout, self._module))
+            self.eps = max(self.eps, precision.rounding(loss, dtypes, self.layout, self.module))
         return loss
 
     def _collect_gradients(self, loss: Tensor, into: Tensor | None) -> None:
-        params = self._layout.params
+        params = self.layout.params
         if any(p.grad is not None for p in params):
             self._calls_backward, self.gradients = True, [p.grad for p in params]
         elif into is not None:
             self.gradients = [None] * len(params)
             if loss.requires_grad:
-                self.gradients = _streamed_gradients(loss, params, self._layout.parts(into))
+                self.gradients = _streamed_gradients(loss, params, self.layout.parts(into))
             if any(gradient is not None for gradient in self.gradients):
                 self._calls_backward = False
             elif self._calls_backward is None and loss.isfinite().all() and loss.any():
@@ -149,21 +176,21 @@ class Objective:
                 "with `return loss`. Returning None cannot skip a batch, because the other agents "
                 "take the step; return zero times the loss instead."
             )
-        if loss.numel() != self._layout.rows:
+        if loss.numel() != self.layout.rows:
             remedy = (
-                f"With agents={self._layout.rows} it returns one loss per agent."
-                if self._layout.simulated
+                f"With agents={self.layout.rows} it returns one loss per agent."
+                if self.layout.simulated
                 else "Reduce it to one number, or pass agents=n to simulate n agents."
             )
             raise ValueError(f"The closure returned a loss of shape {tuple(loss.shape)}. {remedy}")
         return loss
 
     def _clear_gradients(self) -> None:
-        for param in self._layout.params:
+        for param in self.layout.params:
             param.grad = None
 
     def _side_effects(self) -> SideEffects:
-        return SideEffects(self._module, self._layout.device, self._replay_randomness)
+        return SideEffects(self.module, self.layout.device, self._replay_randomness)
 
 
 def _streamed_gradients(

@@ -1,8 +1,19 @@
 """The optimiser's arguments, checked, as the step rules read them."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
 
 from .._linesearch.backtracking import Linesearch
+
+
+class GroupOptions(NamedTuple):
+    """What a parameter's group says at this step."""
+
+    lr: float = 1.0  # a factor on the step that the rule finds
+    weight_decay: float = 0.0
+    momentum: float = 0.9
 
 
 @dataclass(frozen=True)
@@ -17,6 +28,10 @@ class RuleOptions:
     history: int = 0  # the length of the acceleration's history
     fixed_step: float | None = None  # PGExtra's σ
     local_start: bool = False  # whether PGExtra's first step ignores the neighbours
+    local_steps: int = 1  # this rank's steps for each exchange
+    compression: int | None = None  # bits for each entry sent
+    saves_traffic: bool = False  # whether any rank is known to use either of those two
+    wrapped: torch.optim.Optimizer | None = None  # GossipOptimizer's
 
     @property
     def finds_beta(self) -> bool:
@@ -25,5 +40,6 @@ class RuleOptions:
 
     @property
     def may_reset_dual(self) -> bool:
-        """False for a run that must give the published iterates."""
-        return self.fixed_step is None and (self.history > 0 or self.beta is None)
+        """False where the step is the user's, or the iterates must be the published ones."""
+        is_ours = self.fixed_step is None and self.wrapped is None
+        return is_ours and (self.history > 0 or self.beta is None)

@@ -13,20 +13,21 @@ from .workspace import Workspace
 
 
 class StepReport(NamedTuple):
-    """One finished iteration."""
+    """One finished exchange, summed over all agents."""
 
     steps: Steps
     backtracks: int
-    motion: Motion
+    motion: Motion | None  # None if the step says nothing of the distance to go
     start: StartStats
     suspicious: bool = False  # whether a closure that changed would explain what was seen
+    consensus_error: float | None = None  # for a step with no `motion`
 
 
 class StepRule(abc.ABC):
     """One way to take a step. List a new one in `_rules.RULES`.
 
-    Its scalars are an immutable record, so that a failed step leaves no trace. A record depends
-    only on sums over all ranks, which makes it the same on each.
+    Its scalars are an immutable record, so that a failed step leaves no trace. What it branches
+    on at an exchange depends only on sums over all ranks, and so is the same on each.
     """
 
     needs_float64: ClassVar[bool] = False  # in its buffers, whatever the parameters' dtype
@@ -49,12 +50,27 @@ class StepRule(abc.ABC):
         """The record before the first step."""
 
     @abc.abstractmethod
-    def advance(self, record: Any) -> tuple[Any, StepReport]:
-        """Take one step in the workspace."""
+    def advance(self, record: Any) -> tuple[Any, StepReport | None]:
+        """Take one step in the workspace. A local step has no report."""
 
     def restarted(self, record: Any) -> Any:
         """The record to go on from after x or u was changed from outside."""
         return record
+
+    def rejoined(self, record: Any) -> Any:
+        """The record to go on from with other agents, or on another graph."""
+        return self.restarted(record)
+
+    def request(self, record: Any) -> bool:
+        """Whether all ranks must change their record by `granted` before this one can step."""
+        return False
+
+    def granted(self, record: Any) -> Any:
+        return record
+
+    def portable(self) -> dict[str, Tensor]:
+        """Those of the `memory` that are still of use to another agent, or on another graph."""
+        return {}
 
     def memory(self, record: Any) -> dict[str, tuple[Tensor, bool]]:
         """The rule's own vectors to save, and whether each holds anything at present."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -12,9 +13,12 @@ from .._comm.reducer import Reducer
 from .._comm.transport import Transport
 from .._linesearch.backtracking import LOSS_ROUNDINGS
 from .._tensors.blocks import blocks, products, total
-from .._tensors.layout import Layout
 from ..errors import ClosureChangedError, NonFiniteError
+from .gossip import Gossip
 from .objective import Objective
+from .options import GroupOptions, RuleOptions
+
+T = TypeVar("T")
 
 
 class Workspace:
@@ -24,11 +28,18 @@ class Workspace:
     """
 
     def __init__(
-        self, layout: Layout, transport: Transport, objective: Objective, width: int, reuse: bool
+        self, transport: Transport, objective: Objective, options: RuleOptions, width: int
     ) -> None:
-        self.layout, self.transport, self.objective = layout, transport, objective
+        self.layout = layout = objective.layout
+        self.transport, self.objective = transport, objective
         self.reducer = Reducer(transport, layout, width)
-        self.reuse = reuse  # whether the closure is one function, so that ∇h carries over
+        self.gossip = Gossip(layout, transport, options)
+        self.reuse = options.full_batch  # whether ∇h carries over from step to step
+        self.groups: Sequence[GroupOptions] = [GroupOptions()] * len(layout.params)
+        self.exchanges_now = True  # if not, this is a local step, and nothing may be sent
+        self.is_relaying = False  # whether this rank has run out of batches under `Join`
+        self.ignores_gradients = False  # whether those given to this step overflowed, or are stale
+        self.is_writing = False  # set by a rule before it changes any state but u
         self.x = layout.allocate()
         self.u = layout.allocate()
         self.lap = layout.allocate()  # 𝓛x
@@ -59,6 +70,19 @@ class Workspace:
         """Fail the step with `error(who)` unless `holds` is true for every agent."""
         self.reducer.check(~holds, error)
 
+    def raise_own_fault(self) -> None:
+        """What a local step has in place of `sum`. The other ranks hear at their next exchange."""
+        self.reducer.raise_own_fault()
+
+    def attempt(self, call: Callable[[], T]) -> T | None:
+        """Run the user's code. None if it raises, or if something already has."""
+        return self.reducer.attempt(call)
+
+    def gossip_idly(self) -> None:
+        """Gossip x, with nothing to do meanwhile."""
+        with self.gossip.sending_point(self.x, self.lap, self.trial):
+            pass
+
     @property
     def has_failed(self) -> bool:
         """Whether the closure or a prox has raised here, which makes further trials pointless."""
@@ -77,11 +101,19 @@ class Workspace:
         self.start_loss = self.loss
         if gossip:
             sent = self.x if message is None else message(self.x, self.trial_gradient)
-            with self.transport.gossiping(sent, self.lap, self.trial):
+            with self.gossip.sending_point(sent, self.lap, self.trial):
                 if fresh:
                     self.reducer.attempt(self._differentiate_start)
         elif fresh:
             self.reducer.attempt(self._differentiate_start)
+
+    def begin_without_batch(self, gossip: bool) -> None:
+        """`begin` for an agent that only passes messages on. h and ∇h count as zero."""
+        self.layout.gather(self.layout.params, self.x)
+        self.gradient.zero_()
+        self.start_loss = self._zeros
+        if gossip:
+            self.gossip_idly()
 
     def start_stats(
         self, not_finite: Callable[[str], Exception] | None = None, norms: Tensor | None = None
@@ -130,20 +162,39 @@ class Workspace:
             torch.add(gradient, u, out=trial).add_(lap, alpha=pull)
             torch.add(x, trial, alpha=-step, out=trial)
 
-    def apply_prox(self, step: float, remainder: Tensor | None = None) -> None:
-        """Apply the prox to the trial, and move the parameters there."""
-        self._left_domain = self._has_trial_gradient = False
+    def apply_prox(self, step: float | np.ndarray, remainder: Tensor | None = None) -> None:
+        """Apply the prox to the trial, and move the parameters there.
+
+        An array has a step for each parameter and agent. `remainder` is for `Layout.fine_prox_`.
+        """
         prox = partial(self.layout.prox_, self.trial, step)
         if remainder is not None:
-            prox = partial(self.layout.fine_prox_, self.trial, step, remainder)
+            prox = partial(self.layout.fine_prox_, self.trial, float(step), remainder)
+        self._left_domain = False
         self.reducer.attempt(lambda: self._in_domain(prox))
+        self._load_trial()
+
+    def load_trial(self) -> None:
+        """Move the parameters to the trial as it is, with no prox."""
+        self._left_domain = False
+        self._load_trial()
+
+    def _load_trial(self) -> None:
+        self._has_trial_gradient = False
         self.loaded_trial = True
         self.layout.load(self.trial)
         self.objective.gradients = None
 
-    def apply_final_prox(self, step: float) -> None:
+    def apply_final_prox(self, step: float | np.ndarray) -> None:
         """Apply the prox to the trial, for a rule that can try no shorter step after an error."""
         self.reducer.attempt(lambda: self.layout.prox_(self.trial, step))
+
+    def probe(self, move: Callable[[], None]) -> Tensor:
+        """h after `move` has set the parameters; infinite outside its domain."""
+        self.loaded_trial, self._left_domain, self.objective.gradients = True, False, None
+        self.reducer.attempt(lambda: self._in_domain(move))
+        self.evaluate_trial(differentiate=False)
+        return self.trial_loss
 
     def evaluate_trial(self, differentiate: bool) -> None:
         """Compute h(x⁺), and with `differentiate` ∇h(x⁺)."""
@@ -205,6 +256,10 @@ class Workspace:
         if self.reuse:
             self.gradient, self.trial_gradient = self.trial_gradient, self.gradient
         self.loss, self.is_current, self.loaded_trial = self.trial_loss, True, False
+
+    def accept_parameters(self, were_evaluated: bool) -> None:
+        """`accept` for a rule that has since used the trial's buffer for something else."""
+        self.loss, self.is_current, self.loaded_trial = self.trial_loss, were_evaluated, False
 
     def restore(self) -> None:
         """Put the parameters back at x. Undoing a trial by subtraction would round."""

@@ -157,7 +157,8 @@ class Linesearch:
 def no_step_found() -> LinesearchError:
     return LinesearchError(
         "The linesearch found no step, however short. Likely causes: the closure is not the "
-        "same function on every call within a step (draw the batch outside it); its gradient "
+        "same function on every call within a step (draw the batch outside it, and update "
+        "a carried state such as an RNN's after the step); its gradient "
         "is not that of the loss it returns (clipping, scaling, detach); the loss is not "
         "smooth (move such terms into a prox); the loss is not finite next to the current "
         "point (start further inside its domain); or it has no minimiser (add a penalty)."

@@ -1,115 +1,38 @@
-"""What `PGExtraLS` and `PGExtra` share: torch's optimiser protocol around an engine."""
+"""What all the optimisers share: torch's protocol around an engine."""
 
 import contextlib
-import operator
-import warnings
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
-from torch.utils.hooks import RemovableHandle
+from torch.distributed.algorithms.join import Join, Joinable, JoinHook
 
-from .._checks import number
+from .._comm.collectives import gather_json, wire_device
 from .._comm.placement import Placement
 from .._engine.engine import Engine
-from .._engine.gradient_checks import NO_GRAD_SCALER
+from .._engine.handshake import PeersSaveTraffic
 from .._engine.lockstep import Lockstep
-from .._engine.options import RuleOptions
-from .._rules import rule_for
-from .._tensors.layout import Layout
-from ..topology import Topology
-from . import refusals, version1
+from ..errors import PeerError
+from . import refusals
+from .arguments import checked_examples
 from .info import Info
-from .proxes import Proxes, ProxRegistry, checked_prox
-from .state import FORMAT_VERSION, export_state, restore_state
-
-Parameters = nn.Module | Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
+from .state import FORMAT_VERSION, SIMULATED, SIZE, TOPOLOGY, export_state, restore_state
 
 _OWN_ATTRIBUTES = {
-    *("defaults", "state", "param_groups", "step"),
-    *("_arguments", "_options", "_placement", "_module", "_registry", "_dual0"),
-    *("_engine", "_built_for", "_lockstep", "_setup", "_has_stepped"),
+    *("defaults", "state", "param_groups", "step", "_join_config", "_relayed"),
+    *("_arguments", "_options", "_placement", "_module", "_registry", "_dual0", "_examples"),
+    *("_engine", "_built_for", "_lockstep", "_setup", "_has_stepped", "_peers_save_traffic"),
+    *("_factor_watch", "_foreign_options", "_this_step"),
 }
 
 
-class DecentralisedOptimizer(torch.optim.Optimizer):
+class DecentralisedOptimizer(torch.optim.Optimizer, Joinable):
     """Communication happens only in `step`. Buffers are allocated when they are first needed."""
 
-    _arguments: dict[str, Any]
+    _takes_half_precision = False
     _has_stepped: bool
-
-    def __init__(
-        self,
-        params: Parameters,
-        prox: Proxes,
-        placement: Placement,
-        dual0: Sequence[Tensor] | None,
-    ) -> None:
-        self._attach(placement, params if isinstance(params, nn.Module) else None)
-        if self._module is not None:
-            refusals.check_module(self._module)
-        given: Any = params.parameters() if isinstance(params, nn.Module) else params
-        super().__init__(given, {"prox": checked_prox(prox, placement.agents)})
-        if not any(map(nn.parameter.is_lazy, self._all_parameters())):
-            refusals.check_parameters(self._trainable(), placement.agents, placement.group)
-        self._dual0 = None if dual0 is None else self._checked_dual(dual0)
-
-    @torch._disable_dynamo  # as torch.optim does; a compiled model inside still compiles
-    def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
-        """Take one iteration, together with all other ranks.
-
-        Args:
-            closure: Computes and returns this agent's loss, with or without calling `backward`.
-                It is called several times, and must be the same function throughout the step.
-
-        Returns:
-            The loss at the point that the step started from; one per agent in a simulation.
-        """
-        if not callable(closure):
-            raise TypeError(refusals.NO_CLOSURE)
-        self._lockstep.check_whole()
-        with torch.no_grad():
-            engine = self._engine_for(self._trainable())
-            self._adopt(engine)
-            layout = engine.work.layout
-            self._place_proxes(engine)
-            has_peers = engine.work.transport.rank is not None
-            if has_peers or self._lockstep.needs_handshake:
-                self._placement.check_unchanged()
-            may_be_ddp = has_peers and not self._has_stepped
-            with refusals.no_ddp_forward(layout.params) if may_be_ddp else contextlib.nullcontext():
-                loss = self._lockstep.step(engine, closure, self._description)
-        self._has_stepped, self._dual0 = True, None
-        return loss
-
-    def converged(self, tol: float = 1e-6) -> bool:
-        """Whether `info.residual` and `info.consensus_error` are both within `tol`.
-
-        The answer is the same on every rank, and takes no communication.
-        """
-        tol = number("tol", tol, "It is a relative distance, such as 1e-6.", allow_low=True)
-        if self._engine is None:
-            return False
-        convergence, eps = self._engine.record.convergence, self._engine.work.layout.eps
-        if tol < eps:
-            warnings.warn(
-                f"converged({tol:g}) can never be true: the parameters round at {eps:.1e}. Use a "
-                "larger tolerance, or float64.",
-                stacklevel=2,
-            )
-        if not (convergence.residual <= tol and convergence.consensus_error <= tol):
-            if convergence.is_stuck:
-                warnings.warn(
-                    "The steps are lost in the parameters' rounding, so converged() may never be "
-                    "true. Use float64, scale the features alike, and check that the problem has "
-                    "a solution.",
-                    stacklevel=2,
-                )
-            return False
-        # Parameters that were added or unfrozen since the last step have not been fitted.
-        return set(map(id, self._trainable())) <= set(map(id, self._engine.work.layout.params))
 
     @property
     def info(self) -> Info:
@@ -128,126 +51,97 @@ class DecentralisedOptimizer(torch.optim.Optimizer):
             **work.transport.traffic._asdict(),
         )
 
-    def register_prox(
-        self, fn: Proxes, params: Tensor | nn.Module | Iterable[Tensor] | None = None
-    ) -> RemovableHandle:
-        """Give `params` (by default all) the prox `fn`, until the handle's `remove()`."""
-        if fn is None:
-            raise TypeError("register_prox needs a prox. To take one away, use its handle.")
-        if isinstance(params, nn.Module):
-            params = params.parameters()
-        elif isinstance(params, Tensor):
-            params = [params]
-        return self._registry.register(
-            checked_prox(fn, self._placement.agents),
-            self._all_parameters() if params is None else params,
-            self.param_groups,
-        )
-
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add parameters, on every rank at the same step. The run restarts where it stands."""
-        if not isinstance(param_group, Mapping):
-            raise TypeError(f"A parameter group is a dict with 'params', got {param_group!r}.")
-        group = refusals.Group(param_group)
-        refusals.check_group_keys(group)
-        if "prox" in group:
-            group["prox"] = checked_prox(group["prox"], self._placement.agents)
-        if not isinstance(group["params"], Tensor | set):
-            # Tied parameters come more than once, perhaps as (name, parameter).
-            once = {id(p[1] if isinstance(p, tuple) else p): p for p in group["params"]}
-            group["params"] = list(once.values())
-        super().add_param_group(group)
-
     def state_dict(self) -> dict[str, Any]:
         """A copy of this agent's whole state. It holds neither the parameters nor the proxes."""
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
-        indices = iter(range(len(self._all_parameters())))
-        groups = [{"params": [next(indices) for _ in g["params"]]} for g in self.param_groups]
-        state = {"state": {}, "param_groups": groups, **self._exported()}
+        state = self._saved()
         for after in self._optimizer_state_dict_post_hooks.values():
             state = after(self, state) or state
         return state
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go on from this rank's own saved state. The next step checks it against the others'."""
+    def load_state_dict(self, state_dict: dict[str, Any], strict: bool = True) -> None:
+        """Go on from this rank's own saved state. The next step checks it against the others'.
+
+        With `strict=False` it may be another rank's, or from another world size or topology, and
+        other ranks may have an older state or none. The next step then makes one run of them.
+        """
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, dict(state_dict)) or state_dict
-        self._restore(self._kept(), state_dict)
+        self._load(state_dict, strict)
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Only public names and plain data, so that the code can move and the pickle still open."""
-        placement = self._placement
-        if placement.group is not None:
-            raise TypeError("A process group cannot be copied or pickled. Use state_dict().")
-        return {
-            "format_version": FORMAT_VERSION,
-            "arguments": self._arguments,
-            "placement": (placement.topology, placement.agents, placement.timeout),
-            "module": self._module,
-            "defaults": self.defaults,
-            "param_groups": [dict(group) for group in self.param_groups],
-            "registered_proxes": self._registry.hooks,
-            "dual0": self._dual0,
-            "saved": None if self._engine is None else (self._kept(), self._exported()),
-            "attributes": {k: v for k, v in vars(self).items() if not _is_internal(k)},
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "format_version" not in state:
-            state = version1.upgraded_pickle(state)
-        topology, agents, timeout = state["placement"]
-        self._attach(Placement(topology, agents, None, timeout, topology.size), state["module"])
-        self._configure(topology, **state["arguments"])
-        self._registry.hooks, self._dual0 = state["registered_proxes"], state["dual0"]
-        groups = [refusals.Group(group) for group in state["param_groups"]]
-        torch_state = {"defaults": state["defaults"], "state": defaultdict(dict)}
-        super().__setstate__(state["attributes"] | torch_state | {"param_groups": groups})
-        if state["saved"] is not None:
-            self._restore(*state["saved"])
+    def join_hook(self, **kwargs: Any) -> JoinHook:
+        """Under torch's `Join`, a rank that has run out of batches passes messages on."""
+        return _RelayHook(self)
 
     @property
-    def _step_supports_amp_scaling(self) -> bool:
-        # GradScaler.step asks this before it touches anything.
-        raise TypeError(NO_GRAD_SCALER)
+    def join_device(self) -> torch.device:
+        return wire_device(self._all_parameters()[0].device, self._placement.group)
 
-    def _configure(self, topology: Topology, **arguments: Any) -> None:
-        """Check the subclass's own arguments, and keep them in `_arguments` as plain values."""
+    @property
+    def join_process_group(self) -> Any:
+        return self._placement.group or dist.group.WORLD
+
+    def _saved(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _load(self, saved: Mapping[str, Any], strict: bool) -> None:
         raise NotImplementedError
 
     def _shared_options(self) -> dict[str, Any]:
         """The arguments that all ranks must share, as JSON values."""
         raise NotImplementedError
 
-    def _rule_options(self, params: list[Tensor]) -> RuleOptions:
+    def _build(self, params: list[Tensor]) -> Engine:
         raise NotImplementedError
 
-    def _attach(self, placement: Placement, module: nn.Module | None) -> None:
+    def _prepare(self, engine: Engine, closure: Callable[[], Any]) -> Callable[[], Any]:
+        """Bring the engine up to date with the groups. Returns the closure to run."""
+        return closure
+
+    def _relay_closure(self) -> Callable[[], Any]:
+        return lambda: torch.zeros(())
+
+    def _attach(self, placement: Placement, module: nn.Module | None, num_examples: Any) -> None:
+        Joinable.__init__(self)
         self._placement, self._module = placement, module
-        self._registry = ProxRegistry()
+        self._examples = checked_examples(num_examples, placement.agents)
         self._engine: Engine | None = None
         self._built_for: list[Any] = []
         self._lockstep = Lockstep()
         self._setup: dict[str, Any] = {}  # the description of what the engine was built for
         self._has_stepped = False  # whether the engine has finished a step in this process
+        self._peers_save_traffic = False
 
-    def _build(self, params: list[Tensor]) -> Engine:
-        options = self._rule_options(params)
-        rule = rule_for(options)
-        layout = Layout(params, self._placement.agents, wide=rule.needs_float64)
-        return Engine(rule, options, layout, self._placement.transport(), self._module)
+    @torch.no_grad()
+    def _run(self, closure: Callable[[], Any], relays: bool = False) -> Tensor | None:
+        """Take a step together with the other ranks, or with `relays` only take part in theirs."""
+        self._lockstep.check_whole()
+        engine = self._engine_for(self._trainable())
+        self._adopt(engine)
+        prepared = self._prepare(engine, closure)
+        if engine.work.transport.rank is not None or self._lockstep.needs_handshake:
+            self._placement.check_unchanged()
+        try:
+            if relays:
+                self._lockstep.relay(engine, prepared, self)
+                return None
+            losses = self._lockstep.step(engine, prepared, self)
+        except PeersSaveTraffic:
+            self._follow_peers()
+            return None if relays else self._run(closure)
+        self._has_stepped = True
+        return losses
 
-    def _place_proxes(self, engine: Engine) -> None:
-        layout, found = engine.work.layout, self._registry.by_parameter(self.param_groups)
-        proxes = [found[id(param)] for param in layout.params]
-        if any(map(operator.is_not, proxes, layout.proxes)):
-            for prox in proxes:
-                checked_prox(prox, self._placement.agents)
-            layout.proxes = proxes
-            # The acceleration's history would go on extrapolating the old problem.
-            self._lockstep.must_restart |= self._has_stepped and engine.work.reuse
+    def _follow_peers(self) -> None:
+        """Take the rule for local steps, since other ranks take some."""
+        if not self._peers_save_traffic:
+            self._peers_save_traffic, self._built_for = True, []
+
+    def _announce(self) -> None:
+        Join.notify_join_context(self)
 
     def _all_parameters(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
@@ -264,11 +158,17 @@ class DecentralisedOptimizer(torch.optim.Optimizer):
         self._lockstep.check_whole()
         return export_state(self._engine_for(self._kept()), self._description())
 
-    def _restore(self, params: list[Tensor], saved: Mapping[str, Any]) -> None:
+    def _restore(self, params: list[Tensor], saved: Mapping[str, Any], strict: bool = True) -> None:
         engine = self._engine_for(params)
-        restore_state(engine, self._description(), saved)
+        restore_state(engine, self._description(), saved, strict)
         self._adopt(engine)
-        self._lockstep.state_was_loaded()
+        self._lockstep.state_was_loaded(strict)
+
+    def _check_parameters(self, params: list[Tensor]) -> None:
+        placement = self._placement
+        refusals.check_parameters(
+            params, placement.agents, placement.group, self._takes_half_precision
+        )
 
     def _engine_for(self, params: list[Tensor]) -> Engine:
         """The engine, or a successor if parameters were added, frozen, converted or moved."""
@@ -277,18 +177,20 @@ class DecentralisedOptimizer(torch.optim.Optimizer):
         old, wanted = self._engine, _signature(params)
         if old is not None and wanted == self._built_for:
             return old
-        refusals.check_parameters(params, self._placement.agents, self._placement.group)
+        self._check_parameters(params)
         if self._placement.topology.size > 1:
             self._placement.check_unchanged()
         with torch.inference_mode(False), torch.no_grad():
             engine = self._build(params)
-            if self._dual0 is not None and (old is None or not old.record.iteration):
-                engine.work.layout.gather([self._dual0.get(p) for p in params], engine.work.u)
         if old is not None and [w[:3] for w in wanted] == [w[:3] for w in self._built_for]:
             # Only the device has changed.
             restore_state(engine, {}, export_state(old, {}))
         elif old is not None:
-            engine.record = engine.record._replace(iteration=old.record.iteration)
+            engine.record = engine.record._replace(
+                iteration=old.record.iteration,
+                exchanges=old.record.exchanges,
+                since_exchange=old.record.since_exchange,
+            )
             engine.work.transport.traffic = old.work.transport.traffic
             engine.work.objective.calls = old.work.objective.calls
         return engine
@@ -304,9 +206,9 @@ class DecentralisedOptimizer(torch.optim.Optimizer):
             return self._setup
         topology = self._placement.topology
         return {
-            "the number of agents (world size)": topology.size,
-            "simulated": self._placement.agents is not None,
-            "the topology": f"{len(topology.edges)} edges (digest {topology.fingerprint})",
+            SIZE: topology.size,
+            SIMULATED: self._placement.agents is not None,
+            TOPOLOGY: f"{len(topology.edges)} edges (digest {topology.fingerprint})",
             "parameters": [
                 f"{tuple(p.shape)} {p.dtype}" if p.requires_grad else "frozen"
                 for p in self._all_parameters()
@@ -314,20 +216,57 @@ class DecentralisedOptimizer(torch.optim.Optimizer):
             **self._shared_options(),
         }
 
-    def _checked_dual(self, dual0: Any) -> dict[Tensor, Tensor]:
-        params = self._all_parameters()
-        duals = [dual0] if torch.is_tensor(dual0) or not isinstance(dual0, Iterable) else [*dual0]
-        if [isinstance(d, Tensor) and d.shape for d in duals] != [p.shape for p in params]:
-            raise ValueError(
-                "dual0 needs one tensor for each parameter, in order and of its shape: "
-                f"{[tuple(p.shape) for p in params]}."
-            )
-        return {param: dual.detach().clone() for param, dual in zip(params, duals, strict=True)}
+    def _user_attributes(self) -> dict[str, Any]:
+        """What a user or a subclass has put on the optimiser, for pickling."""
+        if self._placement.group is not None:
+            raise TypeError("A process group cannot be copied or pickled. Use state_dict().")
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in _OWN_ATTRIBUTES and not name.endswith("_hooks")
+        }
+
+    def _pickled(self) -> dict[str, Any]:
+        """Only public names and plain data, so that the code can move and the pickle still open."""
+        placement, examples = self._placement, self._examples
+        return {
+            "attributes": self._user_attributes(),
+            "format_version": FORMAT_VERSION,
+            "placement": (
+                placement.topology,
+                placement.agents,
+                placement.timeout,
+                placement.reduction,
+            ),
+            "num_examples": examples[0] if examples and placement.agents is None else examples,
+            "module": self._module,
+            "saved": None if self._engine is None else (self._kept(), self._exported()),
+        }
+
+    def _attach_pickled(self, state: Mapping[str, Any]) -> None:
+        topology, agents, timeout, reduction = state["placement"]
+        placement = Placement(topology, agents, None, timeout, topology.size, reduction=reduction)
+        self._attach(placement, state["module"], state["num_examples"])
 
 
-def _is_internal(attribute: str) -> bool:
-    """False for what a user or a subclass has put on the optimiser."""
-    return attribute in _OWN_ATTRIBUTES or attribute.endswith("_hooks")
+class _RelayHook(JoinHook):
+    def __init__(self, optimizer: DecentralisedOptimizer) -> None:
+        self._optimizer = optimizer
+
+    def main_hook(self) -> None:
+        # The ranks that still train decide whether to go on after one of them has failed.
+        with contextlib.suppress(PeerError):
+            self._optimizer._run(self._optimizer._relay_closure(), relays=True)
+
+    def post_hook(self, is_last_joiner: bool) -> None:
+        """Put every rank equally near its next exchange."""
+        engine = self._optimizer._engine
+        placement = self._optimizer._placement
+        share = 0.0 if engine is None else engine.record.since_exchange / engine.options.local_steps
+        share = max(gather_json(share, placement.group, placement.timeout))
+        if engine is not None:
+            taken = int(share * engine.options.local_steps + 1e-9)
+            engine.record = engine.record._replace(since_exchange=taken)
 
 
 def _signature(params: list[Tensor]) -> list[tuple[Any, ...]]:

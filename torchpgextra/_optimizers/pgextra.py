@@ -12,11 +12,12 @@ from .._comm.collectives import DEFAULT_TIMEOUT
 from .._comm.placement import Placement
 from .._engine.options import RuleOptions
 from ..topology import Topology
-from .base import DecentralisedOptimizer, Parameters
+from .groups import FixedStepGroup
 from .proxes import Proxes
+from .proximal import Parameters, ProximalOptimizer
 
 
-class PGExtra(DecentralisedOptimizer):
+class PGExtra(ProximalOptimizer):
     """PG-EXTRA (Shi, Ling, Wu and Yin) with the fixed step σ = `lr`:
 
         w⁺ = w + Wx − (W + I)x₋/2 − σ·(∇h(x) − ∇h(x₋)),    x⁺ = prox_σf(w⁺).
@@ -31,6 +32,8 @@ class PGExtra(DecentralisedOptimizer):
     The other arguments are those of `PGExtraLS`.
     """
 
+    _group_type = FixedStepGroup
+
     def __init__(
         self,
         params: Parameters,
@@ -40,19 +43,24 @@ class PGExtra(DecentralisedOptimizer):
         prox: Proxes = None,
         start: Literal["mixed", "local"] = "mixed",
         dual0: Sequence[Tensor] | None = None,
+        num_examples: float | Sequence[float] | None = None,
         agents: int | None = None,
         group: dist.ProcessGroup | None = None,
         timeout: float | timedelta = DEFAULT_TIMEOUT,
+        reduction: Literal["auto", "all_reduce"] = "auto",
     ) -> None:
-        placement = Placement(topology, agents, group, timeout)
+        placement = Placement(topology, agents, group, timeout, reduction=reduction)
         self._configure(placement.topology, lr=lr, start=start)
-        super().__init__(params, prox, placement, dual0)
+        super().__init__(params, {"prox": prox}, placement, dual0, num_examples)
 
     def _configure(self, topology: Topology, **arguments: Any) -> None:
         self._arguments = {
             "lr": number("lr", arguments["lr"], "PGExtraLS finds the step by itself."),
             "start": choice("start", arguments["start"], ("mixed", "local")),
         }
+
+    def _exact_because(self) -> str:
+        return "PGExtra"
 
     def _shared_options(self) -> dict[str, Any]:
         return {"the optimiser": "PGExtra", **self._arguments}

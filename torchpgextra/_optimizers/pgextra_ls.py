@@ -12,20 +12,23 @@ from torch import Tensor
 from .._checks import choice, count, number
 from .._comm.collectives import DEFAULT_TIMEOUT
 from .._comm.placement import Placement
-from .._engine.options import RuleOptions
+from .._engine.handshake import SAVES_TRAFFIC
+from .._engine.options import GroupOptions, RuleOptions
 from .._linesearch.backtracking import Linesearch
 from .._rules.accelerated.anderson import affordable_length
 from ..topology import Topology
-from .base import DecentralisedOptimizer, Parameters
+from .arguments import checked_traffic, coupling_of
 from .proxes import Proxes
+from .proximal import Parameters, ProximalOptimizer
 
 
-class PGExtraLS(DecentralisedOptimizer):
+class PGExtraLS(ProximalOptimizer):
     """Minimise Σ_i f_i(x) + h_i(x) over agents that exchange vectors only with their neighbours.
 
-    Every rank must call `step` equally often, with a closure. Convergence is proved for convex
-    f_i and h_i that do not change between steps; ∇h_i need only be locally Lipschitz. It cannot
-    be combined with DDP, GradScaler or a learning-rate scheduler.
+    Every rank calls `step` with a closure, equally often or under torch's `Join`. Convergence is
+    proved for convex f_i and h_i that do not change between steps; ∇h_i need only be locally
+    Lipschitz. On mini-batches a preconditioned rule takes over. It cannot be combined with DDP or
+    GradScaler.
 
     With 𝓛 = (I − W)/2, an iteration of Atenas, Dao and Tam (arXiv 2410.15583) is
 
@@ -39,6 +42,10 @@ class PGExtraLS(DecentralisedOptimizer):
         params: Tensors, parameter groups or a module. A module's buffers advance once per step.
         topology: A name, a `Topology`, a networkx graph or the mixing matrix W.
         prox: This agent's f_i, applied to each tensor. A group's `"prox"` key overrides it.
+        local_steps: Calls of `step` for each exchange. Nothing is sent in between.
+        compression: 8 or 4, the bits for each entry sent.
+        weight_decay: Decoupled, as in AdamW. A group's own overrides it.
+        lr: A factor on the step that is found, for schedulers to drive. Leave it at 1.
         linesearch: `"sum"` tests the sum over agents. With `"min"` each backtracks alone.
         beta: β, the primal step over the dual step. `"auto"` finds it, and also selects a step
             rule for mini-batches when the closure keeps changing.
@@ -51,10 +58,12 @@ class PGExtraLS(DecentralisedOptimizer):
         tau0: The first τ₋; by default its cap.
         rho, gamma, delta_k, delta_l: ρ, γ, δ_K and δ_L above.
         dual0: The first u, one tensor per parameter. It must sum to zero over the agents.
+        num_examples: This agent's rows, so that mean losses add up to the pooled mean.
         agents: Simulates so many agents here. Each parameter then has a leading axis of that
             length, the closure returns a loss per agent, and `prox` may be a list.
         group: The process group whose ranks are the agents; by default all.
         timeout: Seconds to wait for another rank.
+        reduction: `"all_reduce"` insists on torch's own for the scalars of a step.
 
     Example:
         >>> import torch
@@ -74,6 +83,10 @@ class PGExtraLS(DecentralisedOptimizer):
         *,
         topology: Any = "ring",
         prox: Proxes = None,
+        local_steps: int = 1,
+        compression: Literal[4, 8] | None = None,
+        weight_decay: float = 0.0,
+        lr: float = 1.0,
         linesearch: Literal["sum", "min"] = "sum",
         beta: float | Literal["auto"] = "auto",
         full_batch: bool = False,
@@ -85,11 +98,13 @@ class PGExtraLS(DecentralisedOptimizer):
         delta_k: float = 0.5,
         delta_l: float = 0.49,
         dual0: Sequence[Tensor] | None = None,
+        num_examples: float | Sequence[float] | None = None,
         agents: int | None = None,
         group: dist.ProcessGroup | None = None,
         timeout: float | timedelta = DEFAULT_TIMEOUT,
+        reduction: Literal["auto", "all_reduce"] = "auto",
     ) -> None:
-        placement = Placement(topology, agents, group, timeout)
+        placement = Placement(topology, agents, group, timeout, reduction=reduction)
         self._configure(
             placement.topology,
             linesearch=linesearch,
@@ -102,8 +117,11 @@ class PGExtraLS(DecentralisedOptimizer):
             gamma=gamma,
             delta_k=delta_k,
             delta_l=delta_l,
+            local_steps=local_steps,
+            compression=compression,
         )
-        super().__init__(params, prox, placement, dual0)
+        defaults = {"prox": prox, **GroupOptions(lr, weight_decay)._asdict()}
+        super().__init__(params, defaults, placement, dual0, num_examples)
 
     def _configure(self, topology: Topology, **arguments: Any) -> None:
         full_batch, beta, tau0 = arguments["full_batch"], arguments["beta"], arguments["tau0"]
@@ -119,26 +137,60 @@ class PGExtraLS(DecentralisedOptimizer):
             "tau0": None if tau0 is None else number("tau0", tau0, "Or leave it at None."),
             **dataclasses.asdict(test),
         }
-        self._arguments = checked
+        traffic = checked_traffic(arguments["local_steps"], arguments["compression"])
+        saves_traffic = traffic != checked_traffic(1, None)
+        if saves_traffic:
+            _check_can_save_traffic(checked)
+        self._arguments = checked | traffic
         self._options = RuleOptions(
             linesearch=test,
             by_min=checked["linesearch"] == "min",
             beta=None if checked["beta"] == "auto" else checked["beta"],
             tau0=checked["tau0"],
-            coupling=_coupling(checked["lambda_min"], topology),
+            coupling=coupling_of(checked["lambda_min"], topology),
             capped=checked["lambda_min"] is not None,
             full_batch=checked["full_batch"],
+            saves_traffic=saves_traffic,
+            **traffic,
         )
 
+    def _exact_because(self) -> str | None:
+        if self._options.full_batch:
+            return "With full_batch=True, PGExtraLS"
+        return None if self._options.finds_beta else "With a numeric beta or gamma=0, PGExtraLS"
+
     def _shared_options(self) -> dict[str, Any]:
-        history = self._rule_options(self._trainable()).history
-        return {"the optimiser": "PGExtraLS", **self._arguments, "acceleration": history}
+        options = self._rule_options(self._trainable())
+        shared = {"the optimiser": "PGExtraLS", **self._arguments, "acceleration": options.history}
+        del shared["local_steps"]
+        if options.full_batch and options.saves_traffic and options.compression is None:
+            shared[SAVES_TRAFFIC] = True
+        return shared
 
     def _rule_options(self, params: list[Tensor]) -> RuleOptions:
-        history = self._arguments["acceleration"]
+        options, history = self._options, self._arguments["acceleration"]
+        if options.saves_traffic or (
+            self._peers_save_traffic and options.full_batch and options.finds_beta
+        ):
+            return dataclasses.replace(options, saves_traffic=True)
         if history == "auto":
             history = affordable_length(max(1, sum(p.numel() for p in params)))
-        return dataclasses.replace(self._options, history=history)
+        return dataclasses.replace(options, history=history)
+
+
+def _check_can_save_traffic(checked: dict[str, Any]) -> None:
+    reasons = {
+        "beta": checked["beta"] != "auto" and "gives the paper's iterates",
+        "gamma": checked["gamma"] == 0 and "gives the paper's iterates",
+        "tau0": checked["tau0"] is not None and "starts the paper's linesearch",
+        "acceleration": checked["acceleration"] not in (0, "auto") and "extrapolates a map",
+    }
+    for name, reason in reasons.items():
+        if reason:
+            raise ValueError(
+                f"{name}={checked[name]!r} {reason}, for which whole vectors must be exchanged at "
+                f"every step. Leave out either {name}, or local_steps and compression."
+            )
 
 
 def _is(value: Any, word: str) -> bool:
@@ -163,24 +215,10 @@ def _checked_lambda_min(lambda_min: Any, topology: Topology) -> float | str | No
         return lambda_min
     remedy = "It is a lower bound on W's eigenvalues; or pass 'exact', or None to do without."
     bound = number("lambda_min", lambda_min, remedy, low=-1.0, high=1.0, allow_low=True)
-    proved = bound <= 1 - 2 * _coupling(None, topology)
+    proved = bound <= 1 - 2 * coupling_of(None, topology)
     if not proved and bound > topology.lambda_min + 1e-6:
         raise ValueError(
             f"lambda_min={bound:g} is not a lower bound: W's smallest eigenvalue is "
             f"{topology.lambda_min:.6g}. Lower it, or pass 'exact'."
         )
     return bound
-
-
-def _coupling(lambda_min: float | str | None, topology: Topology) -> float:
-    """An upper bound on ‖𝓛‖ = (1 − λ_min(W))/2."""
-    if topology.size == 1:
-        return 0.0
-    if lambda_min is None:
-        # Gershgorin's discs need no eigenvalue.
-        degrees = np.bincount(topology.edges.ravel(), np.abs(topology.weights).repeat(2))
-        return min(1.0, float(degrees.max()))
-    if isinstance(lambda_min, str):
-        # Hosts' LAPACKs differ in the last bits, and every rank must compute the same steps.
-        lambda_min = round(topology.lambda_min, 12)
-    return (1 - lambda_min) / 2

@@ -2,7 +2,7 @@
 
 import contextlib
 import gc
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -13,88 +13,34 @@ from torch.nn.parallel import DistributedDataParallel
 from .._comm.collectives import has_process_group
 
 NO_DDP = (
-    "The model is wrapped in DistributedDataParallel, which averages the gradients and would hang "
-    "in the linesearch. This optimiser does the communication itself: use the bare model, and "
-    "call broadcast_parameters(model) once at the start. Under Lightning or Accelerate, see "
-    "docs/training-networks.md for how to keep them from wrapping it."
-)
-NO_SCHEDULER = (
-    "This optimiser has no learning rate ('lr') to schedule or to log. Remove the scheduler: "
-    "PGExtraLS finds its step by itself, and reports it in opt.info."
+    "The model is wrapped in DistributedDataParallel, which averages the gradients itself. This "
+    "optimiser does the communication instead: use the bare model, and call "
+    "broadcast_parameters(model) once at the start. Under Hugging Face's Trainer use "
+    "GossipTrainer, and under Lightning GossipStrategy; see docs/frameworks.md."
 )
 NO_CLOSURE = (
     "step needs a closure that computes the loss, as in opt.step(lambda: criterion(model(x), y)). "
+    "To keep a loop that calls backward itself, wrap a torch optimiser in GossipOptimizer; under "
+    "Hugging Face's Trainer, use torchpgextra.integrations.transformers.GossipTrainer. "
     "If torch.distributed.checkpoint's get_state_dict or get_optimizer_state_dict made this call, "
     "use opt.state_dict() instead, under a key of each rank's own."
 )
-_SHARED = {
-    "topology",
-    "linesearch",
-    "beta",
-    "full_batch",
-    "acceleration",
-    "lambda_min",
-    "tau0",
-    "rho",
-    "gamma",
-    "delta_k",
-    "delta_l",
-    "agents",
-    "momentum",
-}
-
-
-class NoLearningRate(KeyError, ValueError):
-    def __str__(self) -> str:
-        return NO_SCHEDULER
-
-
-class Group(dict[str, Any]):
-    """A parameter group that explains itself to a learning-rate scheduler."""
-
-    def __missing__(self, key: str) -> Any:
-        raise NoLearningRate if key in ("lr", "initial_lr") else KeyError(key)
-
-    def __setitem__(self, key: str, value: Any) -> None:
-        if key in ("lr", "initial_lr"):
-            raise NoLearningRate
-        super().__setitem__(key, value)
-
-    def update(self, *args: Any, **kwargs: Any) -> None:
-        for key, value in dict(*args, **kwargs).items():
-            self[key] = value
-
-
-def check_group_keys(group: dict[str, Any]) -> None:
-    if "params" not in group:
-        raise ValueError(f"A parameter group needs the key 'params', but has only {list(group)}.")
-    if "lr" in group:
-        raise ValueError("A parameter group cannot have an 'lr': all share one step. Remove it.")
-    if "weight_decay" in group:
-        raise ValueError(
-            "A parameter group cannot have a 'weight_decay'. Give it "
-            "{'prox': prox.SquaredL2(weight)} instead, or add the term to the loss."
-        )
-    if shared := sorted(_SHARED & group.keys()):
-        raise ValueError(
-            f"A parameter group cannot set {shared[0]!r}: only 'prox' may differ between groups. "
-            "Remove it, or pass it to the optimiser."
-        )
 
 
 def check_parameters(
-    params: Sequence[Tensor], agents: int | None, group: dist.ProcessGroup | None = None
+    params: Sequence[Tensor], agents: int | None, group: dist.ProcessGroup | None, allow_half: bool
 ) -> None:
     if not params:
         raise ValueError("No parameter is trainable. Set requires_grad=True on those to fit.")
     check_materialised(params)
+    dtypes = [torch.float32, torch.float64, *[torch.float16, torch.bfloat16] * allow_half]
     for index, param in enumerate(params):
         if hasattr(param, "placements") or hasattr(param, "_is_flat_param"):
             raise TypeError(
                 "Sharded parameters (FSDP, DTensor) are not supported: each agent keeps a whole "
                 "copy of the model. Use the bare model."
             )
-        if param.dtype not in (torch.float32, torch.float64) or param.layout != torch.strided:
+        if param.dtype not in dtypes or param.layout != torch.strided:
             raise TypeError(
                 f"Parameters must be dense float32 or float64 tensors, but parameter {index} is "
                 f"{param.dtype} ({param.layout}). Keep low-precision models in float32 and run "
@@ -164,11 +110,33 @@ def no_ddp_forward(params: Sequence[Tensor]) -> Iterator[None]:
     def refuse(*_: Any) -> None:
         raise TypeError(NO_DDP)
 
+    with contextlib.ExitStack() as hooks:
+        for wrapper in ddp_wrappers(params):
+            hooks.enter_context(wrapper.register_forward_pre_hook(refuse))
+        yield
+
+
+def ddp_wrappers(params: Sequence[Tensor]) -> list[DistributedDataParallel]:
     own = set(map(id, params))
     kinds = DistributedDataParallel, *DistributedDataParallel.__subclasses__()
-    with contextlib.ExitStack() as hooks:
-        for found in gc.get_referrers(*kinds):
-            is_wrapper = type(found) in kinds and "_modules" in vars(found)
-            if is_wrapper and own & set(map(id, found.parameters())):
-                hooks.enter_context(found.register_forward_pre_hook(refuse))
-        yield
+    wrappers = [
+        found
+        for found in gc.get_referrers(*kinds)
+        if type(found) in kinds and "_modules" in vars(found)
+    ]
+    return [wrapper for wrapper in wrappers if own & set(map(id, wrapper.parameters()))]
+
+
+def raising(error: Exception) -> Callable[[], Any]:
+    """A closure that fails, so that the other ranks hear of `error` in this step."""
+
+    def closure() -> None:
+        raise error
+
+    return closure
+
+
+def check_no_ddp(params: Sequence[Tensor]) -> None:
+    """For an optimiser that sees no forward pass. A wrapper that never ran one does no harm."""
+    if any(getattr(wrapper, "_lazy_init_ran", True) for wrapper in ddp_wrappers(params)):
+        raise TypeError(NO_DDP)

@@ -8,6 +8,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from .._checks import seconds
+from .._comm.agreement import check_setups
 from .._comm.collectives import (
     DEFAULT_TIMEOUT,
     communicating,
@@ -15,7 +16,6 @@ from .._comm.collectives import (
     gather_json,
     wire_device,
 )
-from .._comm.handshake import check_setups
 from .._comm.placement import size_of
 from .._engine.replay import is_writable
 from .refusals import check_current_gpu, check_materialised

@@ -1,18 +1,18 @@
-"""A run's state as plain data: tensors, numbers and JSON text, which `torch.load` opens safely.
-
-A record is saved as the list of its values, so its fields may be renamed but not reordered.
-"""
+"""A run's state as plain data: tensors, numbers and JSON text, which `torch.load` opens safely."""
 
 import json
+import re
 import zlib
 from collections.abc import Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._checks import differences
 from .._comm.transport import Traffic
-from .._engine.engine import Engine
+from .._engine.engine import Engine, Record
+from .._engine.records import as_lists, from_lists
 from ..errors import StateError
 from . import version1
 
@@ -21,6 +21,9 @@ WARM_START = (
     "To go on from these parameters all the same, load only the model's state, and make a new "
     "optimiser on every rank."
 )
+REJOIN = "To go on all the same, pass strict=False to load_state_dict."
+# What strict=False lets differ.
+SIZE, SIMULATED, TOPOLOGY = "the number of agents (world size)", "simulated", "the topology"
 
 
 def export_state(engine: Engine, description: dict[str, Any]) -> dict[str, Any]:
@@ -32,10 +35,13 @@ def export_state(engine: Engine, description: dict[str, Any]) -> dict[str, Any]:
         "setup": json.dumps(description),
         "scalars": json.dumps(
             {
-                "record": _as_lists(engine.record),
-                "traffic": _as_lists(work.transport.traffic),
+                "record": as_lists(engine.record),
+                "traffic": as_lists(work.transport.traffic),
                 "closure_calls": work.objective.calls,
                 "carried": work.is_current,
+                "weights": work.objective.weights if engine.record.iteration else None,
+                "has_copy": work.gossip.has_copy and engine.record.iteration > 0,
+                "adopted_agents": engine.adopted_agents,
             }
         ),
         "vectors": {
@@ -47,7 +53,9 @@ def export_state(engine: Engine, description: dict[str, Any]) -> dict[str, Any]:
 
 
 @torch.no_grad()
-def restore_state(engine: Engine, description: dict[str, Any], saved: Mapping[str, Any]) -> None:
+def restore_state(
+    engine: Engine, description: dict[str, Any], saved: Mapping[str, Any], strict: bool = True
+) -> None:
     """Check everything first, so that a refused state changes nothing."""
     work = engine.work
     version = saved.get("format_version") if isinstance(saved, Mapping) else None
@@ -62,34 +70,66 @@ def restore_state(engine: Engine, description: dict[str, Any], saved: Mapping[st
             f"{FORMAT_VERSION}. Upgrade torchpgextra."
         )
     try:
-        _check_origin(saved, description, work.transport.rank or 0)
-        scalars = json.loads(saved["scalars"])
-        if version == 1:
-            scalars = version1.upgraded_scalars(scalars)
-        record = _rebuilt(engine.record, scalars["record"])
-        traffic = _rebuilt(Traffic(), scalars["traffic"])
-        calls, is_current = int(scalars["closure_calls"]), bool(scalars["carried"])
-        vectors = [(own, saved["vectors"][name]) for name, (own, _) in engine.memory().items()]
-        for own, vector in vectors:
-            if (vector.shape, vector.dtype) != (own.shape, own.dtype):
-                raise ValueError(f"a vector is {vector.dtype} {tuple(vector.shape)}")
+        setup = json.loads(saved["setup"])
+        is_own = _check_origin(setup, saved["rank"], description, work.transport.rank or 0, strict)
+        scalars, vectors = json.loads(saved["scalars"]), saved["vectors"]
         if saved["checksum"] != _checksum(saved):
             raise ValueError("it was changed after saving, or mixes parts of several states")
+        if version == 1:
+            scalars, vectors = version1.upgraded_state(scalars, vectors)
+        record = from_lists(Record(engine.rule.fresh()), scalars["record"])
+        traffic = from_lists(Traffic(), scalars["traffic"])
+        calls, adopted = int(scalars["closure_calls"]), int(scalars["adopted_agents"])
+        if not is_own:
+            vectors, adopted = _of_other_agents(engine, vectors)
+        memory = {name: own for name, (own, _) in engine.memory().items()}
+        for name in memory.keys() & vectors.keys():
+            if (vectors[name].shape, vectors[name].dtype) != (
+                memory[name].shape,
+                memory[name].dtype,
+            ):
+                raise ValueError(f"a vector is {vectors[name].dtype} {tuple(vectors[name].shape)}")
     except StateError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         raise StateError(f"The state is damaged ({error!r}). Use an older checkpoint.") from error
-    for own, vector in vectors:
-        own.copy_(vector)
-    engine.record, work.transport.traffic = record, traffic
-    work.objective.calls, work.is_current = calls, is_current
+    # A state that was saved with other local steps, or by an older release, lacks some vectors.
+    for name, own in memory.items():
+        if name in vectors:
+            own.copy_(vectors[name])
+        else:
+            own.zero_()
+    engine.record, engine.adopted_agents, engine.is_granted = record, adopted, False
+    work.transport.traffic, work.objective.calls = traffic, calls
+    work.is_current = is_own and scalars["carried"]
+    work.gossip.has_copy = is_own and scalars["has_copy"] and work.gossip.keeps_copy
+    work.objective.weigh(scalars["weights"] if is_own else None)
 
 
-def _as_lists(record: Any) -> Any:
-    """Nested named tuples as nested lists."""
-    if not isinstance(record, tuple):
-        return record.item() if hasattr(record, "item") else record
-    return list(map(_as_lists, record))
+def steps_in(saved: Mapping[str, Any]) -> int:
+    """The steps that a `GossipOptimizer` had taken; zero for a plain optimiser's state."""
+    if "scalars" in saved:
+        return Record(*json.loads(saved["scalars"])["record"]).iteration
+    return saved.get("iteration", 0)
+
+
+def _of_other_agents(
+    engine: Engine, vectors: Mapping[str, Tensor]
+) -> tuple[dict[str, Tensor], int]:
+    """What is still of use, with a row for each local agent; and how many found their own row."""
+    rows, first, saved_rows = (
+        engine.work.layout.rows,
+        engine.work.transport.rank or 0,
+        len(vectors["dual"]),
+    )
+    chosen = [min(agent, saved_rows - 1) for agent in range(first, first + rows)]
+    kept = {
+        name: vectors[name][chosen].to(own.dtype)
+        for name, own in (engine.rule.portable() | {"dual": engine.work.u}).items()
+        if name in vectors
+    }
+    kept["dual"][saved_rows:] = 0
+    return kept, min(rows, saved_rows)
 
 
 def _checksum(state: Mapping[str, Any]) -> int:
@@ -100,20 +140,43 @@ def _checksum(state: Mapping[str, Any]) -> int:
     return checksum
 
 
-def _rebuilt(template: Any, plain: Any) -> Any:
-    if isinstance(template, tuple):
-        return type(template)(*(_rebuilt(*pair) for pair in zip(template, plain, strict=True)))
-    if not isinstance(plain, int | float):
-        raise TypeError(f"{plain!r} is not a number")
-    return plain
-
-
-def _check_origin(saved: Mapping[str, Any], description: dict[str, Any], rank: int) -> None:
-    if found := differences(json.loads(saved["setup"]), description, "the state", "this optimiser"):
-        raise StateError(f"The state belongs to another run: {found}. {WARM_START}")
-    if saved["rank"] != rank:
+def _check_origin(
+    setup: dict[str, Any], saved_rank: int, description: dict[str, Any], rank: int, strict: bool
+) -> bool:
+    """Whether the state is this very agent's."""
+    found = differences(setup, description, "the state", "this optimiser")
+    if not found and saved_rank == rank:
+        return True
+    essential = differences(
+        _essential(setup), _essential(description), "the state", "this optimiser"
+    )
+    if essential:
         raise StateError(
-            f"The state belongs to rank {saved['rank']}, and this is rank {rank}. Agents' states "
-            "differ, and a foreign one would lead to a wrong answer. Save and load one file per "
-            "rank; with torch.distributed.checkpoint, put each rank's state under its own key."
+            f"The state belongs to another run: {found if strict else essential}. {WARM_START}"
         )
+    if strict and found:
+        raise StateError(
+            f"The state belongs to another run: {found}. {REJOIN} Or load only the model's state."
+        )
+    if strict:
+        raise StateError(
+            f"The state belongs to rank {saved_rank}, and this is rank {rank}. Agents' states "
+            "differ. For an exact resume, save and load one file per rank; with "
+            f"torch.distributed.checkpoint, put each rank's state under its own key. {REJOIN}"
+        )
+    return False
+
+
+def _essential(description: dict[str, Any]) -> dict[str, Any]:
+    """The description without what depends on the agents and their graph."""
+    kept = {
+        key: value for key, value in description.items() if key not in (SIZE, SIMULATED, TOPOLOGY)
+    }
+    if description[SIMULATED]:
+        kept["parameters"] = [re.sub(r"^\(\d+, ?", "(", text) for text in kept["parameters"]]
+    kept["parameters"] = [text.replace(",)", ")") for text in kept["parameters"]]
+    # The history that fits in memory is shorter when more agents are simulated.
+    return kept | {
+        "acceleration": bool(kept.get("acceleration")),
+        "lambda_min": kept.get("lambda_min") is None,
+    }

@@ -1,8 +1,11 @@
 """Opens the states and pickles of format version 1, which hold that release's internal names."""
 
 import sys
+from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
+
+from torch import Tensor
 
 # Where each class in a pickle was, and its public name. None marks an internal class, which opens
 # as a bag of attributes.
@@ -48,13 +51,16 @@ def upgraded_pickle(old: dict[str, Any]) -> dict[str, Any]:
             "acceleration": "auto" if acceleration is None else acceleration,
             "lambda_min": old.pop("_lambda_min"),
             "tau0": settings.tau0,
+            "local_steps": 1,
+            "compression": None,
         }
     for unused in ("_engine", "_built_for", "_lockstep", "_setup", "_is_proven", "state"):
         del old[unused]
     placement = old.pop("_placement")
     return {
         "arguments": arguments,
-        "placement": (placement.topology, placement.agents, placement.timeout),
+        "placement": (placement.topology, placement.agents, placement.timeout, "auto"),
+        "num_examples": None,
         "module": old.pop("_module"),
         "defaults": old.pop("defaults"),
         "param_groups": old.pop("param_groups"),
@@ -65,9 +71,27 @@ def upgraded_pickle(old: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def upgraded_scalars(old: dict[str, Any]) -> dict[str, Any]:
+def upgraded_state(
+    scalars: dict[str, Any], vectors: Mapping[str, Tensor]
+) -> tuple[dict[str, Any], Mapping[str, Tensor]]:
     """Records were saved by field name, in the order that they are saved in now."""
-    return old | {"record": _values(old["record"]), "traffic": _values(old["traffic"])}
+    record = scalars["record"]
+    rule, *others = _values(record)
+    if "pace" in record["method"]:
+        # The mini-batch rule was another. Its dual and momentum carry over, and the step is found
+        # again. The momentum was that of ∇h, and is now that of ∇h + u.
+        plain, calm, (step, samples, *_) = rule
+        rule = [plain, calm, int(step > 0), None, None]
+        if samples:
+            vectors = {**vectors, "momentum": vectors["momentum"] + vectors["dual"]}
+    upgraded = {
+        "record": [rule, *others, record["iteration"], 0],
+        "traffic": _values(scalars["traffic"]),
+        "weights": None,
+        "has_copy": False,
+        "adopted_agents": 0,
+    }
+    return scalars | upgraded, vectors
 
 
 def _values(record: Any) -> Any:

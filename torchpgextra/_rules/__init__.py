@@ -4,14 +4,18 @@ from .._engine.options import RuleOptions
 from .._engine.step_rule import StepRule
 from .accelerated.rule import Accelerated
 from .algorithm3.rule import Algorithm3
+from .automatic import Automatic
 from .fixed_step import FixedStep
-from .minibatch.rule import MiniBatch
+from .local_proximal import LocalProximal
+from .wrapped import Wrapped
 
 # The first that applies is used.
 RULES: list[type[StepRule]] = [
+    Wrapped,
     FixedStep,
+    Automatic,
+    LocalProximal,
     Accelerated,
-    MiniBatch,
     Algorithm3,
 ]
 

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,16 +21,17 @@ class Layout:
         self.entries = sum(p.numel() for p in params) // self.rows
         self.device = params[0].device
         dtypes = [p.dtype for p in params]
-        self.dtype = torch.float64 if wide else functools.reduce(torch.promote_types, dtypes)
+        narrowest = torch.float64 if wide else torch.float32
+        self.dtype = functools.reduce(torch.promote_types, dtypes, narrowest)
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
         self.proxes: Sequence[Any] = [None] * len(params)
-        self._parts: dict[int, tuple[Tensor, list[Tensor]]] = {}
+        self._parts: dict[int, tuple[Tensor, list[Tensor], list[Tensor]]] = {}
 
     def allocate(self) -> Tensor:
         flat = torch.zeros(self.rows, self.entries, dtype=self.dtype, device=self.device)
         columns = flat.split([p.numel() // self.rows for p in self.params], 1)
         views = [part.view(p.shape) for part, p in zip(columns, self.params, strict=True)]
-        self._parts[id(flat)] = flat, views
+        self._parts[id(flat)] = flat, views, list(columns)
         return flat
 
     def release(self, flat: Tensor) -> None:
@@ -38,6 +40,10 @@ class Layout:
     def parts(self, flat: Tensor) -> list[Tensor]:
         """Views of an allocated buffer, shaped like the parameters."""
         return self._parts[id(flat)][1]
+
+    def columns(self, flat: Tensor) -> list[Tensor]:
+        """Views of an allocated buffer, each agents × one parameter's entries."""
+        return self._parts[id(flat)][2]
 
     def gather(self, tensors: Sequence[Tensor | None], flat: Tensor) -> None:
         """Copy one tensor per parameter into `flat`. None means zero."""
@@ -55,11 +61,16 @@ class Layout:
     def holds(self, flat: Tensor) -> bool:
         return all(map(torch.equal, self.params, self.parts(flat)))
 
-    def prox_(self, flat: Tensor, step: float) -> None:
-        """Apply the proxes in place, each in its parameter's dtype."""
-        for param, part, prox in zip(self.params, self.parts(flat), self.proxes, strict=True):
+    def prox_(self, flat: Tensor | None, step: float | np.ndarray) -> None:
+        """Apply the proxes in place, each in its parameter's dtype. None stands for the parameters.
+
+        An array has a step for each parameter and agent.
+        """
+        parts = self.params if flat is None else self.parts(flat)
+        pieces = zip(self.params, parts, self.proxes, strict=True)
+        for index, (param, part, prox) in enumerate(pieces):
             own = part.to(param.dtype)
-            self._prox_(prox, own, step)
+            self._prox_(prox, own, step[index] if isinstance(step, np.ndarray) else step)
             if own is not part:
                 part.copy_(own)
 
@@ -77,9 +88,17 @@ class Layout:
                 self._prox_(prox, own, step)
             part.copy_(own)
 
-    def _prox_(self, prox: Any, part: Tensor, step: float) -> None:
-        if prox is not None:
-            _apply(prox, part if self.simulated else part.unsqueeze(0), step)
+    def _prox_(self, prox: Any, part: Tensor, step: float | np.ndarray) -> None:
+        if prox is None:
+            return
+        rows = part if self.simulated else part.unsqueeze(0)
+        if not isinstance(step, np.ndarray):
+            _apply(prox, rows, step)
+            return
+        for agent, own_step in enumerate(step.tolist()):
+            own = prox[agent] if isinstance(prox, Sequence) else prox
+            if own is not None:
+                _apply(own, rows[agent : agent + 1], own_step)
 
 
 def _is_built_in(prox: Any) -> bool:

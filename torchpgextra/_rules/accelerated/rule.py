@@ -85,6 +85,10 @@ class Accelerated(StepRule):
             plain = self._plain.resumed_at(plain, guard.step / 2)
         return AcceleratedRecord(self._plain.restarted(plain), guard.restarted())
 
+    def rejoined(self, record: AcceleratedRecord) -> AcceleratedRecord:
+        plain, guard = self.restarted(record)
+        return AcceleratedRecord(self._plain.rejoined(plain), Safeguard(guard.step))
+
     def memory(self, record: AcceleratedRecord) -> dict[str, tuple[Tensor, bool]]:
         history = self._history
         return self._plain.memory(record.plain) | {

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._engine.gradient_checks import not_repeatable
 from ..._engine.options import RuleOptions
 from ..._engine.step_rule import StepReport, StepRule
 from ..._engine.workspace import Workspace
 from ..._linesearch.auto_beta import BetaEpoch, steps_at
 from ..._linesearch.backtracking import Steps, Trial
-from ...errors import LinesearchError
 from .exact_zeros import ZeroCorrection
 from .search import MOST_SCALARS, Iteration, Search, SearchResult
 
@@ -49,6 +49,9 @@ class Algorithm3(StepRule):
     def restarted(self, record: Algorithm3Record) -> Algorithm3Record:
         return record._replace(gossiped=False)
 
+    def rejoined(self, record: Algorithm3Record) -> Algorithm3Record:
+        return self.resumed_at(record, record.steps.primal) if record.steps.tau else record
+
     def memory(self, record: Algorithm3Record) -> dict[str, tuple[Tensor, bool]]:
         return {} if self._trial_lap is None else {"lap": (self._work.lap, record.gossiped)}
 
@@ -66,7 +69,7 @@ class Algorithm3(StepRule):
             gossip=not record.gossiped, message=correction.message if correction.radius else None
         )
         if not record.steps.tau and options.beta is None and not work.reuse:
-            work.check_repeatable(_not_repeatable)
+            work.check_repeatable(not_repeatable)
         search = Search(work, options, record.needs_gradient, self._trial_lap, record.first_loss)
         last = record.steps
         if not last.tau:
@@ -149,12 +152,3 @@ class Algorithm3(StepRule):
         # With no cap, a test that cannot fail would let τ grow until it overflows.
         longest = torch.finfo(torch.float32).max ** 0.8 / last.beta
         return min(options.linesearch.first_trial(last, None), longest) if moved else last.tau
-
-
-def _not_repeatable(who: str) -> Exception:
-    return LinesearchError(
-        f"The linesearch can find no step: on {who}, two calls of the closure at the same point "
-        "gave different losses. It must be the same function throughout a step. Likely causes: "
-        "the batch is drawn inside the closure (draw it outside), it uses a random generator of "
-        "its own, or a buffer changes its output (pass the module, not its parameters)."
-    )

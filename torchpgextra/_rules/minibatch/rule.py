@@ -1,146 +1,226 @@
-"""The iteration for a closure that keeps changing: PG-EXTRA with momentum on the local gradient.
+"""The rule for a closure that keeps changing: a preconditioned local step inside `Tracker`.
 
-With m the running mean of ∇h, a step σ from `StepSize`, and τ tied to it by στ‖𝓛‖ = 0.65,
+With c = ∇h + u, its running mean m, a preconditioner P and a step σ, which is found by probing,
 
-    x⁺ = prox(x − σ·((1 − b²)·∇h(x) + b²·m + u + 2τ·𝓛x)),    u⁺ = u + τ·𝓛x.
+    x⁺ = prox(x − Lx − lr·σ·P·(b·m⁺ + (1 − b)·c)),    m⁺ = b·m + (1 − b)·c,
 
-It takes over from Algorithm 3 when the loss at the point where a step ended keeps differing from
-the next step's, and hands back when that stops. So a fixed function still converges exactly.
+where Lx is zero between exchanges. It is a heuristic; docs/method.md says what is known.
 """
 
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._engine.options import RuleOptions
-from ..._engine.stats import START_WIDTH, StartStats, TrialStats
+from ..._engine.gradient_checks import not_repeatable
+from ..._engine.options import GroupOptions, RuleOptions
+from ..._engine.stats import START_WIDTH, StartStats
 from ..._engine.step_rule import StepReport, StepRule
 from ..._engine.workspace import Workspace
-from ..._linesearch.backtracking import Steps, no_step_found
+from ..._linesearch.backtracking import Steps
 from ..._tensors.blocks import blocks, products, total
-from ..algorithm3.rule import Algorithm3, Algorithm3Record
-from .step_size import Sample, StepSize, is_safe
+from ..tracking import Tracker
+from .preconditioner import Preconditioner
+from .step_size import POOLED, StepSize
 
-_MOMENTUM = 0.85
-_MIXING = 0.65
-_GAP_ROUNDINGS = 8.0
-# Two changes within so many steps start the rule, and so many steps without one end it.
-_CALM = 20
+CALM = 20  # steps in which the closure must stay the same to count as fixed
+_CHECK_EVERY = 16  # steps, while it keeps changing
+_OUTER_MOMENTUM = 0.7
+_MOST_PUSH = 10.0  # a subgradient's norm, over that of the gradient
+_SHORTEST_STEP = 1e-30  # a user's prox need not accept zero
 
 
 class MiniBatchRecord(NamedTuple):
-    plain: Algorithm3Record = Algorithm3Record()
-    calm: int = _CALM  # steps since the closure last changed
-    size: StepSize = StepSize()  # its step is zero while Algorithm 3 runs
+    steps: int = 0
+    calm: int = 0  # steps for which no local agent's closure has changed
+    closure_is_fixed: bool = False  # on every rank, at the last exchange
+    has_options: bool = False  # whether any rank had one that Algorithm 3 does not know
 
 
 class MiniBatch(StepRule):
     def __init__(self, work: Workspace, options: RuleOptions) -> None:
         super().__init__(work, options)
-        self._plain = Algorithm3(work, options)
-        self.step_is_measured = self._plain.step_is_measured
         self._momentum = work.layout.allocate()
+        self._tracker = Tracker(work, options, self._momentum)
+        self._preconditioner = Preconditioner(work.layout)
+        shape = work.layout.rows, len(StepSize._fields)
+        self._sizes = torch.zeros(shape, dtype=torch.float64, device="cpu")
 
     @staticmethod
     def applies_to(options: RuleOptions) -> bool:
-        return options.finds_beta and not options.full_batch
+        return False  # `Automatic` decides from step to step
 
     @staticmethod
     def most_scalars(options: RuleOptions) -> int:
-        return Algorithm3.most_scalars(options)
+        return START_WIDTH + POOLED + 5
 
     def fresh(self) -> MiniBatchRecord:
         return MiniBatchRecord()
 
-    def restarted(self, record: MiniBatchRecord) -> MiniBatchRecord:
-        return record._replace(plain=self._plain.restarted(record.plain))
+    def taking_over(self, record: MiniBatchRecord, has_changed: bool) -> MiniBatchRecord:
+        return MiniBatchRecord(record.steps, calm=0 if has_changed else CALM - 2)
 
-    def memory(self, record: MiniBatchRecord) -> dict[str, tuple[Tensor, bool]]:
-        momentum = self._momentum, record.size.samples > 0
-        return self._plain.memory(record.plain) | {"momentum": momentum}
+    def portable(self) -> dict[str, Tensor]:
+        return self._tracker.memory() | {
+            "momentum": self._momentum,
+            "second_moments": self._preconditioner.moments,
+            "step_size": self._sizes,
+        }
 
-    def advance(self, record: MiniBatchRecord) -> tuple[MiniBatchRecord, StepReport]:
-        plain, calm, size = record
-        if size.step:
-            size, report = self._advance(size)
-        else:
-            plain, report = self._plain.advance(plain)
-        changed = report.start.jump2 > 0
-        if changed and calm < _CALM and not size.step:
-            plain, size = self._plain.restarted(plain), StepSize(report.steps.primal)
-        calm = 0 if changed else min(calm + 1, _CALM)
-        if calm == _CALM and size.step:
-            plain, size = self._plain.resumed_at(plain, size.step), StepSize()
-        return MiniBatchRecord(plain, calm, size), report
-
-    def _advance(self, size: StepSize) -> tuple[StepSize, StepReport]:
-        work, options = self._work, self._options
+    def advance(self, record: MiniBatchRecord) -> tuple[MiniBatchRecord, StepReport | None]:
+        work = self._work
         work.release_trial_gradient()
-        work.begin(gossip=True)
-        momentum = self._momentum if size.samples else work.gradient
-        left_domain = False
-        for backtracks, step in enumerate(options.linesearch.shrinking(size.step)):
-            tau = _MIXING / (step * options.coupling) if options.coupling else step
-            sums = work.sum(self._try(step, tau, momentum).sum(1)).tolist()
-            start, stats = StartStats(*sums[:START_WIDTH]), TrialStats(*sums[START_WIDTH + 1 :])
-            motion = start.motion(step, tau, stats.moved2)
-            curvature = self._curvature(start, stats)
-            if left_domain and motion.lost_in_rounding(work.layout.eps):
-                break
-            left_domain = math.isinf(curvature)
-            if is_safe(step, curvature):
-                noise = sums[START_WIDTH] / work.transport.size
-                sample = Sample(start.loss, curvature, math.sqrt(start.jump2), noise)
-                self._accept(tau, momentum)
-                report = StepReport(Steps(step / tau, tau), backtracks, motion, start)
-                return size.after(step, sample), report
-        raise no_step_found()
-
-    def _try(self, step: float, tau: float, momentum: Tensor) -> Tensor:
-        """The local `StartStats`, noise and `TrialStats`.
-
-        A large model's step is bound by memory, so one sweep does all that it can.
-        """
-        work = self._work
-
-        def descend(*block: Tensor) -> Tensor:
-            trial, x, gradient, lap, u, m = block
-            ahead = torch.lerp(gradient, m, _MOMENTUM**2, out=trial)
-            ahead.add_(u).add_(lap, alpha=2 * tau)
-            squares = ((vector, vector) for vector in (x, gradient, lap, u, m, ahead))
-            found = products(*squares, (gradient, m), (gradient, ahead))
-            torch.add(x, ahead, alpha=-step, out=trial)
-            return found
-
-        vectors = work.trial, work.x, work.gradient, work.lap, work.u, momentum
-        found = total(descend(*block) for block in blocks(*vectors))
-        _, gradient2, _, _, momentum2, ahead2, overlap, slope = found
-        start = work.start_stats(norms=found[:4])
-        noise = (gradient2 - 2 * overlap + momentum2).clamp_(min=0)
-        work.apply_prox(step)
-        work.evaluate_trial(differentiate=False)
-        if all(prox is None for prox in work.layout.proxes):
-            stats = work.trial_stats_from(torch.stack([step * step * ahead2, -step * slope]))
+        if work.is_relaying:
+            return self._relay(record)
+        work.begin(gossip=work.exchanges_now)
+        if not record.steps:
+            work.check_repeatable(not_repeatable)
+        start = StartStats(*work.start_stats().cpu().numpy())
+        calm = record.calm
+        if work.is_current:
+            calm = 0 if start.jump2.any() else min(calm + 1, CALM)
+        size = self._propose(StepSize(*self._sizes.numpy().T.copy()), start)
+        # The next step's loss at this point will show whether the closure has changed.
+        evaluates = calm > 0 or record.steps % _CHECK_EVERY == 0
+        if evaluates:
+            work.evaluate_trial(differentiate=False)
+        record, report = record._replace(steps=record.steps + 1, calm=calm), None
+        if work.exchanges_now:
+            record, size, report = self._exchange(record, size, start)
         else:
-            stats = work.trial_stats()
-        return torch.cat([start, noise.unsqueeze(0), stats])
+            work.raise_own_fault()
+            work.is_writing = True
+        self._commit(size)
+        work.accept_parameters(evaluates)
+        return record, report
 
-    def _curvature(self, start: StartStats, stats: TrialStats) -> float:
-        if not math.isfinite(stats.gap + stats.moved2):
-            return math.inf
-        rounding = _GAP_ROUNDINGS * stats.eps / self._work.transport.size * start.magnitude
-        # The parameters' rounding can swallow a short move, but no more than all of it.
-        swallowed = self._work.layout.eps * math.sqrt(start.x2 * start.gradient2)
-        bend = max(abs(stats.gap) - rounding - min(swallowed, abs(stats.slope)), 0.0)
-        return 2 * bend / stats.moved2 if stats.moved2 else 0.0
-
-    def _accept(self, tau: float, momentum: Tensor) -> None:
+    def _relay(self, record: MiniBatchRecord) -> tuple[MiniBatchRecord, StepReport]:
+        """An exchange for a rank that has no batch. It follows its neighbours."""
         work = self._work
-        for out, m, gradient, u, lap in blocks(
-            self._momentum, momentum, work.gradient, work.u, work.lap
+        work.begin_without_batch(gossip=True)
+        start = StartStats(*work.start_stats().cpu().numpy())
+        self._tracker.mix_(work.trial.copy_(work.x))
+        work.apply_prox(_SHORTEST_STEP)
+        size = StepSize(*self._sizes.numpy().T.copy())
+        record, size, report = self._exchange(record._replace(calm=0), size, start)
+        self._sizes.copy_(torch.from_numpy(np.stack(size, 1)))
+        work.accept_parameters(were_evaluated=False)
+        return record, report
+
+    def _propose(self, size: StepSize, start: StartStats) -> StepSize:
+        """Move the parameters to x⁺, and leave c in `work.gradient`. No state is changed."""
+        work = self._work
+        size, clipping = size.after_gradient(np.sqrt(start.gradient2))
+        torch.addcmul(work.u, work.gradient, self._column(clipping), out=work.gradient)
+        prox_steps = self._preconditioner.direction(
+            work.gradient, self._momentum, work.groups, size.count, out=work.trial
+        )
+        length = size.length
+        if size.probes.any():
+            size = self._probed(size, prox_steps * length, start, is_usual=clipping == 1)
+        self._move(length, prox_steps, size)
+        return size.steered(max(group.lr for group in work.groups))
+
+    def _probed(
+        self, size: StepSize, prox_steps: np.ndarray, start: StartStats, is_usual: np.ndarray
+    ) -> StepSize:
+        """Measure h's curvature along the whole move, from its values at both ends and halfway.
+
+        Values alone are used, since the closure may have clipped its gradient.
+        """
+        work, layout = self._work, self._work.layout
+        points = list(zip(layout.params, layout.parts(work.x), strict=True))
+
+        def to_end() -> None:
+            for (param, x), direction in zip(points, layout.columns(work.trial), strict=True):
+                param.copy_(direction.mul(self._column(-size.length)).view_as(x).add_(x))
+            layout.prox_(None, np.maximum(prox_steps, _SHORTEST_STEP))
+
+        def to_middle() -> None:
+            for param, x in points:
+                param.lerp_(x.to(param.dtype), 0.5)
+
+        end, middle = (work.probe(move).cpu().numpy() for move in (to_end, to_middle))
+        slope = total(products(pair) for pair in blocks(work.gradient, work.trial))[0]
+        losses = start.loss, middle, end
+        return size.after_probe(losses, slope.cpu().numpy(), work.objective.eps, is_usual)
+
+    def _move(self, length: np.ndarray, prox_steps: np.ndarray, size: StepSize) -> None:
+        """Turn the direction in `work.trial` into x⁺, and load it."""
+        work, layout = self._work, self._work.layout
+        lengths = self._column(length)
+        for out, x, group in zip(
+            layout.columns(work.trial), layout.columns(work.x), work.groups, strict=True
         ):
-            torch.lerp(gradient, m, _MOMENTUM, out=out)
-            u.add_(lap, alpha=tau)
-        work.accept()
+            if group.weight_decay:
+                out.add_(x, alpha=group.weight_decay)
+            torch.addcmul(x, out, lengths, value=-group.lr, out=out)
+        if work.exchanges_now:
+            has_outer = self._options.local_steps > 1 and work.transport.size > 1
+            self._tracker.mix_(work.trial, _OUTER_MOMENTUM * has_outer)
+        work.load_trial()
+        if any(prox is not None for prox in layout.proxes):
+            steps = prox_steps * np.outer([group.lr for group in work.groups], length)
+            self._apply_proxes(np.maximum(steps, _SHORTEST_STEP), size)
+
+    def _apply_proxes(self, steps: np.ndarray, size: StepSize) -> None:
+        """Also add each prox's subgradient to c, which is then zero at the solution."""
+        work, layout = self._work, self._work.layout
+        work.apply_final_prox(steps)
+        for index, (param, prox) in enumerate(zip(layout.params, layout.proxes, strict=True)):
+            if prox is not None:
+                corrected, after = (layout.columns(v)[index] for v in (work.gradient, work.trial))
+                pushed = param.reshape(layout.rows, -1).double() - after
+                # A constraint's push over a very short step would swamp everything else.
+                limit = corrected.norm(dim=1) + self._column(size.gradient_norm)[:, 0]
+                gain = torch.minimum(
+                    torch.from_numpy(1 / steps[index]).to(pushed),
+                    _MOST_PUSH * limit / pushed.norm(dim=1),
+                )
+                corrected.add_(pushed.mul_(gain.nan_to_num_(0).unsqueeze(1)))
+        work.load_trial()
+
+    def _exchange(
+        self, record: MiniBatchRecord, size: StepSize, local: StartStats
+    ) -> tuple[MiniBatchRecord, StepSize, StepReport]:
+        """Sum the scalars, gossip the mean gradient, and write the dual."""
+        work, options, agents = self._work, self._options, self._work.transport.size
+        pooled = size.pooled() * (not work.is_relaying)
+        own = torch.from_numpy(np.concatenate([np.stack(local), pooled]).sum(1))
+        extra = [
+            work.is_relaying,
+            options.local_steps,
+            # Weight decay has no objective that an exact rule could minimise.
+            record.calm < CALM or any(group.weight_decay for group in work.groups),
+            options.saves_traffic or any(group != GroupOptions() for group in work.groups),
+            max(group.lr for group in work.groups) * (not work.is_relaying),
+        ]
+        sums = work.sum(own, [work.layout.rows * value for value in extra])
+        start = StartStats(*sums[:START_WIDTH].tolist())
+        absent, local_steps, changing, with_options, factors = sums[-len(extra) :].tolist()
+        self._tracker.exchange(absent)
+
+        work.is_writing = True
+        self._tracker.commit(local_steps / agents)
+        size = size.adopted(sums[START_WIDTH : START_WIDTH + POOLED])
+        # Batches with no gradient at all say nothing of the next ones.
+        is_fixed = not changing and start.gradient2 > 0
+        record = record._replace(closure_is_fixed=is_fixed, has_options=with_options > 0)
+        steps = Steps(1.0, float(size.length[0]) * factors / max(agents - absent, 1))
+        disagreement = 2 * math.sqrt(start.lap2 / start.x2) if start.x2 else 0.0
+        return record, size, StepReport(steps, 0, None, start, consensus_error=disagreement)
+
+    def _commit(self, size: StepSize) -> None:
+        work, layout = self._work, self._work.layout
+        for momentum, corrected, group in zip(
+            layout.columns(self._momentum), layout.columns(work.gradient), work.groups, strict=True
+        ):
+            momentum.lerp_(corrected, 1 - group.momentum)
+        self._tracker.observe(work.gradient)
+        self._preconditioner.commit()
+        self._sizes.copy_(torch.from_numpy(np.stack(size, 1)))
+
+    def _column(self, by_agent: np.ndarray) -> Tensor:
+        return torch.from_numpy(by_agent).to(self._work.x).unsqueeze(1)

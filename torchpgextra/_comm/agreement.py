@@ -22,13 +22,12 @@ def check_setups(setups: list[dict[str, Any]]) -> None:
     if found:
         raise MismatchError(
             f"The ranks disagree: {'; '.join(found[:4])}. All must have the same trainable "
-            "parameters, in the same places, and the same topology and options; only data and "
-            "prox may differ."
+            "parameters, in the same places, and the same topology and options; only data, prox, "
+            "num_examples and local_steps may differ."
         )
 
 
 def check_protocols(protocols: list[Any]) -> None:
-    """For ranks whose setups agree."""
     for rank, protocol in enumerate(protocols):
         if protocol != protocols[0]:
             raise MismatchError(
@@ -43,27 +42,44 @@ def check_ranks(ranks: list[int]) -> None:
         if rank != made_for:
             raise StateError(
                 f"The optimiser on rank {rank} was made for rank {made_for}. After ranks are "
-                "renumbered, keep only the parameters and make a new optimiser on every rank."
+                "renumbered, make a new optimiser on every rank, and give it the old one's state "
+                "with load_state_dict(state, strict=False)."
             )
 
 
-def check_histories(histories: list[dict[str, Any]]) -> None:
-    usual = max(histories, key=histories.count)
+def check_histories(histories: list[Any], iterations: list[int]) -> None:
+    """With local steps, ranks that belong together may differ in their `iterations`."""
+    usual = histories.index(max(histories, key=histories.count))
     for rank, history in enumerate(histories):
-        if history == usual:
+        if history == histories[usual]:
             continue
-        reference = f"rank {histories.index(usual)}"
         reason = (
-            f"rank {rank} is at iteration {history['iteration']} but {reference} is at "
-            f"iteration {usual['iteration']}"
-            if history["iteration"] != usual["iteration"]
-            else f"rank {rank} has the state of another run than {reference}"
+            f"rank {rank} is at iteration {iterations[rank]} but rank {usual} is at "
+            f"iteration {iterations[usual]}"
+            if iterations[rank] != iterations[usual]
+            else f"rank {rank} has the state of another run than rank {usual}"
         )
         raise StateError(
             f"The ranks' states do not belong together: {reason}. Going on would lead to a wrong "
-            "answer. Load the same checkpoint on every rank, or keep only the parameters and "
-            "make a new optimiser on every rank."
+            "answer. Load the same checkpoint on every rank, or go on from the newest one with "
+            "load_state_dict(state, strict=False)."
         )
+
+
+def loss_weights(examples: list[list[float] | None]) -> list[list[float] | None]:
+    """Each process's agents' `num_examples`, over the mean of all agents'."""
+    given = [counts for counts in examples if counts is not None]
+    if not given:
+        return examples
+    if len(given) < len(examples):
+        raise MismatchError(
+            f"The ranks disagree: rank {examples.index(None)} has no num_examples, but others "
+            "have. Pass it on every rank, with 0 where there are no rows."
+        )
+    flat = [count for counts in given for count in counts]
+    if not any(flat):
+        raise MismatchError("num_examples is 0 for every agent, so there is nothing to fit.")
+    return [[count * len(flat) / sum(flat) for count in counts] for counts in given]
 
 
 def dual_projections(dual: Tensor) -> list[float]:

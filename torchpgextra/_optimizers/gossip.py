@@ -1,0 +1,230 @@
+"""Any torch optimiser, made decentralised."""
+
+from collections.abc import Callable, Mapping, Sequence
+from datetime import timedelta
+from typing import Any, Literal
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .._comm.collectives import DEFAULT_TIMEOUT
+from .._comm.placement import Placement
+from .._engine.engine import Engine
+from .._engine.given_gradients import GivenGradients
+from .._engine.options import RuleOptions
+from .._rules import rule_for
+from .._tensors.layout import Layout
+from ..errors import StateError
+from . import refusals
+from .arguments import checked_traffic, coupling_of
+from .base import DecentralisedOptimizer
+from .info import Info
+from .state import REJOIN, export_state, steps_in
+
+
+class GossipOptimizer(DecentralisedOptimizer):
+    """Takes the place of DDP around an optimiser that a script already has.
+
+    The loop stays as it is, with its own learning rate, scheduler, clipping, accumulation and
+    GradScaler. The wrapped optimiser is given ∇h + u in place of the gradient, where the dual u
+    makes up for the differences between the agents' data. With L = I − W and z the running mean
+    of ∇h + u, an exchange is
+
+        x ← x − Lx,    z ← z − Lz,    u ← u − η·Lz.
+
+    With one agent it is the wrapped optimiser, bit for bit.
+
+    Args:
+        optimizer: Its groups, state and defaults are shared, so a scheduler may drive either.
+
+    The other arguments are those of `PGExtraLS`.
+
+    Example:
+        >>> import torch
+        >>> from torchpgextra import GossipOptimizer
+        >>> data = torch.tensor([1.0, 2.0, 6.0])
+        >>> x = torch.zeros(3, requires_grad=True)
+        >>> opt = GossipOptimizer(torch.optim.SGD([x], lr=0.1), agents=3)
+        >>> for _ in range(300):
+        ...     opt.zero_grad()
+        ...     ((x - data) ** 2 / 2).sum().backward()
+        ...     opt.step()
+        >>> x.detach().round(decimals=3)
+        tensor([3., 3., 3.])
+    """
+
+    optimizer: torch.optim.Optimizer
+    _steps_alone: int
+    _this_step: tuple[Callable[[], Any] | None, bool] = None, False  # the closure, and an overflow
+    _takes_half_precision = True
+
+    def __init__(
+        self,
+        optimizer: torch.optim.Optimizer,
+        *,
+        topology: Any = "ring",
+        local_steps: int = 1,
+        compression: Literal[4, 8] | None = None,
+        num_examples: float | Sequence[float] | None = None,
+        agents: int | None = None,
+        group: dist.ProcessGroup | None = None,
+        timeout: float | timedelta = DEFAULT_TIMEOUT,
+        reduction: Literal["auto", "all_reduce"] = "auto",
+    ) -> None:
+        if isinstance(optimizer, DecentralisedOptimizer):
+            raise TypeError(
+                f"{type(optimizer).__name__} gossips already. Use it without a wrapper."
+            )
+        if not isinstance(optimizer, torch.optim.Optimizer):
+            raise TypeError(
+                f"GossipOptimizer wraps a torch optimiser, got {type(optimizer).__name__}. Pass "
+                "one such as torch.optim.AdamW(model.parameters(), lr=3e-4)."
+            )
+        self._attach(
+            Placement(topology, agents, group, timeout, reduction=reduction), None, num_examples
+        )
+        self._arguments = checked_traffic(local_steps, compression)
+        # torch's constructor would make groups of its own. This sets up only the hooks.
+        super().__setstate__({"optimizer": optimizer, "_steps_alone": 0})
+        if not (self._is_alone or any(map(torch.nn.parameter.is_lazy, self._all_parameters()))):
+            self._check_parameters(self._trainable())
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:
+        return self.optimizer.param_groups
+
+    @param_groups.setter
+    def param_groups(self, groups: list[dict[str, Any]]) -> None:
+        self.optimizer.param_groups = groups
+
+    @property
+    def state(self) -> Any:
+        return self.optimizer.state
+
+    @state.setter
+    def state(self, state: Any) -> None:
+        self.optimizer.state = state
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        return self.optimizer.defaults
+
+    @defaults.setter
+    def defaults(self, defaults: dict[str, Any]) -> None:
+        self.optimizer.defaults = defaults
+
+    @property
+    def info(self) -> Info:
+        """The last exchange and the run's totals."""
+        if not self._is_alone:
+            return super().info
+        rate = float(self.param_groups[0].get("lr") or 0.0) if self._steps_alone else 0.0
+        return Info(self._steps_alone, rate, float(rate > 0), 0, torch.inf, 0.0, 0, 0, 0, 0)
+
+    @torch._disable_dynamo
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Step the wrapped optimiser, and exchange with the neighbours when that is due."""
+        if self._is_alone:
+            self._placement.check_unchanged()
+            loss = self.optimizer.step() if closure is None else self.optimizer.step(closure)
+            self._steps_alone += 1
+            return loss
+        # GradScaler leaves these here, since every rank must step even if only one overflows.
+        scale, overflow = getattr(self, "grad_scale", None), getattr(self, "found_inf", None)
+        loss, given = None, lambda: scale
+        try:
+            if self._placement.has_peers and not self._has_stepped:
+                refusals.check_no_ddp(self._trainable())
+            if closure is not None:
+                with torch.enable_grad():
+                    loss = closure()
+        except Exception as error:
+            given, overflow = refusals.raising(error), None
+        self._this_step = closure, bool(overflow)
+        try:
+            self._run(given)
+        finally:
+            self._this_step = None, False
+        return loss
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self.optimizer.zero_grad(set_to_none)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters, on every rank at the same step. The dual starts again from zero."""
+        self.optimizer.add_param_group(param_group)
+
+    def __getattr__(self, name: str) -> Any:
+        """The wrapped optimiser's own methods, such as a schedule-free one's `train`."""
+        if name.startswith("_") or name in ("optimizer", "grad_scale", "found_inf"):
+            raise AttributeError(name)
+        return getattr(self.optimizer, name)
+
+    def __repr__(self) -> str:
+        return f"GossipOptimizer({self.optimizer!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._pickled() | {"arguments": self._arguments}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._attach_pickled(state)
+        self._arguments = state["arguments"]
+        super().__setstate__(state["attributes"])
+        if state["saved"] is not None:
+            self._restore(*state["saved"])
+
+    @property
+    def _is_alone(self) -> bool:
+        return self._placement.topology.size == 1
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        return not self._is_alone
+
+    def _shared_options(self) -> dict[str, Any]:
+        return {"the optimiser": "GossipOptimizer", "compression": self._arguments["compression"]}
+
+    def _build(self, params: list[Tensor]) -> Engine:
+        coupling = coupling_of("exact", self._placement.topology)
+        options = RuleOptions(coupling=coupling, wrapped=self.optimizer, **self._arguments)
+        objective = GivenGradients(Layout(params, self._placement.agents))
+        return Engine(rule_for(options), options, objective, self._placement.transport())
+
+    def _prepare(self, engine: Engine, closure: Callable[[], Any]) -> Callable[[], Any]:
+        assert isinstance(engine.work.objective, GivenGradients)
+        engine.work.objective.reevaluate, engine.work.ignores_gradients = self._this_step
+        return closure
+
+    def _saved(self) -> dict[str, Any]:
+        """The wrapped optimiser's state, which it can load by itself, with more keys."""
+        own = {"iteration": self._steps_alone} if self._is_alone else self._exported()
+        return self.optimizer.state_dict() | own
+
+    def _load(self, saved: Mapping[str, Any], strict: bool) -> None:
+        if not isinstance(saved, Mapping) or not {"state", "param_groups"} <= saved.keys():
+            raise StateError("This is not an optimiser's state. Pass what state_dict() returned.")
+        has_dual = "format_version" in saved
+        if self._is_alone and has_dual and strict:
+            raise StateError(
+                f"The state belongs to a run of several agents, and this one is alone. {REJOIN}"
+            )
+        before = self.optimizer.state_dict()
+        self.optimizer.load_state_dict({key: saved[key] for key in before.keys() & saved.keys()})
+        if self._is_alone:
+            self._steps_alone = steps_in(saved)
+            return
+        try:
+            # A plain optimiser's state, or a lone agent's, goes with a dual of zero.
+            self._restore(
+                self._kept(), saved if has_dual else self._state_at(steps_in(saved)), strict
+            )
+        except StateError:
+            self.optimizer.load_state_dict(before)
+            raise
+
+    def _state_at(self, iteration: int) -> dict[str, Any]:
+        with torch.no_grad():
+            engine = self._build(self._kept())
+        engine.record = engine.record._replace(iteration=iteration, exchanges=iteration)
+        return export_state(engine, self._description())

@@ -1,0 +1,131 @@
+"""Any torch optimiser as the local rule: it is given c = ∇h + u in place of the gradient."""
+
+import contextlib
+import inspect
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._engine.given_gradients import GivenGradients
+from .._engine.options import RuleOptions
+from .._engine.stats import START_WIDTH, StartStats
+from .._engine.step_rule import StepReport, StepRule
+from .._engine.workspace import Workspace
+from .._linesearch.backtracking import Steps
+from .tracking import Tracker
+
+
+class WrappedRecord(NamedTuple):
+    """The wrapped optimiser keeps its own state."""
+
+
+class Wrapped(StepRule):
+    def __init__(self, work: Workspace, options: RuleOptions) -> None:
+        super().__init__(work, options)
+        assert options.wrapped is not None
+        self._optimizer = options.wrapped
+        self._tracker = Tracker(work, options, momentum=None)
+        closure = inspect.signature(type(self._optimizer).step).parameters.get("closure")
+        self._needs_closure = closure is not None and closure.default is closure.empty
+
+    @staticmethod
+    def applies_to(options: RuleOptions) -> bool:
+        return options.wrapped is not None
+
+    @staticmethod
+    def most_scalars(options: RuleOptions) -> int:
+        return START_WIDTH + 3
+
+    def fresh(self) -> WrappedRecord:
+        return WrappedRecord()
+
+    def portable(self) -> dict[str, Tensor]:
+        return self._tracker.memory()
+
+    def memory(self, record: WrappedRecord) -> dict[str, tuple[Tensor, bool]]:
+        return {name: (vector, True) for name, vector in self.portable().items()}
+
+    def advance(self, record: WrappedRecord) -> tuple[WrappedRecord, StepReport | None]:
+        work = self._work
+        has_batch = not (work.is_relaying or work.ignores_gradients)
+        (work.begin if has_batch else work.begin_without_batch)(gossip=work.exchanges_now)
+        local, report = work.start_stats(), None
+        if work.exchanges_now:
+            report, local_steps = self._exchange(local)
+        else:
+            work.raise_own_fault()
+        work.is_writing = True
+        if has_batch:
+            work.gradient.add_(work.u)
+        if work.exchanges_now:
+            self._tracker.commit(local_steps)
+        if has_batch:
+            self._tracker.observe(work.gradient)  # first, since some optimisers overwrite `grad`
+            with self._corrected_gradients():
+                self._step_wrapped()
+        work.accept_parameters(were_evaluated=False)
+        return record, report
+
+    def _exchange(self, local: Tensor) -> tuple[StepReport, float]:
+        """Mix the parameters. Returns the report, and the agents' mean `local_steps`."""
+        work, agents = self._work, self._work.transport.size
+        self._tracker.mix_(work.trial.copy_(work.x))
+        work.load_trial()
+        rate = float(self._optimizer.param_groups[0].get("lr") or 0.0)
+        own = [work.is_relaying, self._options.local_steps, 0.0 if work.is_relaying else rate]
+        sums = work.sum(local.sum(1), [work.layout.rows * value for value in own]).tolist()
+        start, (absent, local_steps, rates) = StartStats(*sums[:START_WIDTH]), sums[START_WIDTH:]
+        self._tracker.exchange(absent)
+        disagreement = 2 * math.sqrt(start.lap2 / start.x2) if start.x2 else 0.0
+        steps = Steps(1.0, rates / max(agents - absent, 1))
+        return StepReport(steps, 0, None, start, consensus_error=disagreement), local_steps / agents
+
+    @contextlib.contextmanager
+    def _corrected_gradients(self) -> Iterator[None]:
+        """Put c in the parameters' `grad`, and afterwards the script's own gradients back."""
+        layout = self._work.layout
+        given = [param.grad for param in layout.params]
+        try:
+            for param, part in zip(layout.params, layout.parts(self._work.gradient), strict=True):
+                param.grad = self._as_gradient(part, param)
+            yield
+        finally:
+            for param, gradient in zip(layout.params, given, strict=True):
+                param.grad = gradient
+
+    def _as_gradient(self, corrected: Tensor, param: Tensor) -> Tensor | None:
+        # An optimiser leaves alone a parameter that no agent uses, weight decay included.
+        if param.grad is None and not corrected.any():
+            return None
+        if isinstance(self._optimizer, torch.optim.SparseAdam):
+            return corrected.to(param.dtype).to_sparse(1)
+        # Fused kernels need the parameter's own layout.
+        if corrected.dtype == param.dtype and corrected.stride() == param.stride():
+            return corrected
+        return torch.empty_like(param).copy_(corrected)
+
+    def _step_wrapped(self) -> None:
+        if self._needs_closure:
+            self._optimizer.step(self._corrected_closure)
+        else:
+            self._optimizer.step()
+
+    def _corrected_closure(self) -> Any:
+        """h + ⟨u, x⟩, for an optimiser such as L-BFGS that evaluates the loss by itself."""
+        work, objective = self._work, self._work.objective
+        if not isinstance(objective, GivenGradients) or objective.reevaluate is None:
+            raise TypeError(f"{type(self._optimizer).__name__} needs a closure. Pass one to step.")
+        layout = work.layout
+        for param in layout.params:
+            param.grad = None
+        losses = objective.weighted(objective.reevaluate())
+        with torch.no_grad():
+            gradient = work.trial_gradient
+            objective.at_start(gradient)
+            for param, part in zip(layout.params, layout.parts(gradient.add_(work.u)), strict=True):
+                param.grad = torch.empty_like(param).copy_(part)
+            pairs = zip(layout.params, layout.parts(work.u), strict=True)
+            return losses.sum() + sum((param * u).sum() for param, u in pairs)
