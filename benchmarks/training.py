@@ -78,7 +78,7 @@ EVERY_STEP = [
 LOCAL_STEPS = [
     _ours("Ours, 16 local steps, 4 bits", local_steps=16, compression=4),
     Method(
-        "DiLoCo, 16 local steps", _diloco, {"rate": 0.01, "outer_rate": 1.0, "outer_momentum": 0.8}
+        "DiLoCo, 16 local steps", _diloco, {"rate": 0.005, "outer_rate": 1.0, "outer_momentum": 0.6}
     ),
     _ours("Ours, 16 local steps, 8 bits", SEEDS[:1], local_steps=16, compression=8),
     *(
