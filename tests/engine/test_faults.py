@@ -12,7 +12,7 @@ from tests.helpers.modes import L1, MODES, Run, assert_same, failure_of
 from tests.helpers.ranks import run_ranks
 from tests.helpers.spy import spying
 from torchpgextra import PGExtra, PGExtraLS, errors, prox
-from torchpgextra._engine import lockstep
+from torchpgextra._engine import handshake
 
 CULPRIT = 2  # on a path of three, rank 0 is not its neighbour
 BAD_STEPS = (0, 4)
@@ -281,7 +281,9 @@ def disagree(rank):
             assert {call.operation for call in calls} == {"allgather"}
 
     opt, closure = build(timeout=100 + rank, prox=prox.L1(rank), beta=[2, 2.0][rank % 2])
-    newer = mock.patch.object(lockstep, "PROTOCOL_VERSION", lockstep.PROTOCOL_VERSION + (rank == 1))
+    newer = mock.patch.object(
+        handshake, "PROTOCOL_VERSION", handshake.PROTOCOL_VERSION + (rank == 1)
+    )
     with newer, pytest.raises(errors.MismatchError, match="rank 1 runs another release"):
         opt.step(closure)
     opt.step(closure)

@@ -30,8 +30,6 @@ SHARED = [
     ({"params": [vector(dtype=torch.complex64)]}, TypeError, "view_as_real"),
     ({"params": [vector(device="meta")]}, ValueError, "meta device.*to_empty"),
     ({"params": [{"param": [vector()]}]}, ValueError, "needs the key 'params'"),
-    ({"params": [{"params": [vector()], "lr": 0.1}]}, ValueError, "'lr'.*Remove it"),
-    ({"params": [{"params": [vector()], "weight_decay": 0.1}]}, ValueError, "SquaredL2"),
     ({"params": [{"params": [vector()], "beta": 1}]}, ValueError, "'beta'.*to the optimiser"),
     ({"params": [{"params": [vector()], "prox": 0.1}]}, TypeError, r"prox must.*prox\.L1"),
     ({"topology": "rnig"}, ValueError, "Unknown topology 'rnig'.*ring"),
@@ -52,11 +50,19 @@ SHARED = [
     ({"group": [0, 1]}, TypeError, "group must.*new_group"),
     ({"group": -100}, ValueError, "not in `group`.*only on its members"),
     ({"group": [0, 1], "agents": 4}, ValueError, "Leave out `group`"),
+    ({"num_examples": "many"}, ValueError, r"num_examples must.*len\(dataset\)"),
+    ({"reduction": "tree"}, ValueError, "reduction must be 'auto' or 'all_reduce'"),
     ({"timeout": 0}, ValueError, "timeout must.*seconds"),
     ({"timeout": None}, TypeError, "timeout must.*seconds"),
     ({"timeout": timedelta(seconds=-1)}, ValueError, "timeout must.*seconds"),
 ]
 OF_THE_LINESEARCH = [
+    ({"lr": -1}, ValueError, "lr must.*factor"),
+    ({"lr": 0.5, "beta": 1}, ValueError, "'lr'.*Remove it"),
+    ({"weight_decay": None}, TypeError, "weight_decay must.*AdamW"),
+    ({"weight_decay": 0.1, "full_batch": True}, ValueError, "SquaredL2"),
+    ({"local_steps": 1.5}, ValueError, "local_steps must be a whole number"),
+    ({"compression": "int8"}, ValueError, "compression must be 8, 4 or None"),
     ({"linesearch": "max"}, ValueError, "linesearch must be 'sum' or 'min'"),
     ({"beta": 0}, ValueError, "beta must.*'auto'"),
     ({"beta": math.inf}, ValueError, "beta must.*'auto'"),
@@ -77,6 +83,8 @@ OF_THE_LINESEARCH = [
     ({"delta_k": 0.6, "delta_l": 0.4}, ValueError, "must be below 1.*Lower one"),
 ]
 OF_THE_FIXED_STEP = [
+    ({"params": [{"params": [vector()], "lr": 0.1}]}, ValueError, "'lr'.*Remove it"),
+    ({"params": [{"params": [vector()], "weight_decay": 0.1}]}, ValueError, "SquaredL2"),
     ({"lr": 0}, ValueError, "lr must.*PGExtraLS"),
     ({"lr": None}, TypeError, "lr must.*PGExtraLS"),
     ({"start": "warm"}, ValueError, "start must be 'mixed' or 'local'"),

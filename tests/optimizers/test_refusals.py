@@ -29,10 +29,9 @@ from torchpgextra import PGExtra, PGExtraLS
         lambda opt: opt.param_groups[0].update(lr=0.1),
     ],
 )
-@pytest.mark.parametrize("make", [PGExtraLS, lambda model: PGExtra(model, 0.1)])
-def test_schedulers(make, use):
+def test_schedulers_on_a_fixed_step(use):
     with pytest.raises(ValueError, match="Remove the scheduler"):
-        use(make(mlp()))
+        use(PGExtra(mlp(), 0.1))
 
 
 @pytest.mark.parametrize(

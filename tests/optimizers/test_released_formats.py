@@ -28,11 +28,20 @@ def numbers(nested):
 
 
 def assert_holds(run, checkpoint):
-    """Every vector and scalar of a version 1 checkpoint is in the run."""
+    """A version 1 checkpoint is in the run, but for the step size of its mini-batch rule."""
     old, new = checkpoint["optimizer"], run.opt.state_dict()
     assert old["format_version"] == 1
-    assert_same({name: new["vectors"][name] for name in old["vectors"]}, old["vectors"])
-    assert numbers(json.loads(new["scalars"])) == numbers(json.loads(old["scalars"]))
+    vectors, scalars = dict(old["vectors"]), json.loads(old["scalars"])
+    if run.in_batches:
+        vectors["momentum"] = vectors["momentum"] + vectors["dual"]
+    assert_same({name: new["vectors"][name] for name in vectors}, vectors)
+    now = json.loads(new["scalars"])
+    rule, *others = now["record"]
+    old_rule = scalars["record"].pop("method")
+    old_rule.pop("pace", None)
+    assert numbers(rule)[: len(numbers(old_rule))] == numbers(old_rule)
+    assert numbers(others)[:-2] == numbers(scalars.pop("record"))
+    assert numbers([now[key] for key in scalars]) == numbers(scalars)
 
 
 def resume_the_state(rank, mode):
@@ -53,6 +62,12 @@ def test_so_do_the_version_1_states_of_real_ranks():
     run_ranks(2, resume_the_state, "accelerated")
 
 
+def test_a_version_1_pickle_takes_a_scheduler():
+    _, opt, _ = pickle.loads(fixture("optimizer_pickle_v1", None, "mini-batches")["pickle"])
+    torch.optim.lr_scheduler.OneCycleLR(opt, 1.0, total_steps=10)
+    assert opt.param_groups[0]["lr"] == pytest.approx(0.04)
+
+
 def resume_the_pickle(rank, mode, simulated="simulated"):
     saved = fixture("optimizer_pickle_v1", rank, mode, simulated)
     run = Run(mode, rank, size=2)
@@ -60,11 +75,15 @@ def resume_the_pickle(rank, mode, simulated="simulated"):
     run.model.weight, run.model.bias = module["weight"], module["bias"]
     assert run.opt.info == info
     assert_holds(run, saved["state"])
+    if run.in_batches:
+        run.step(5).in_batches = False
+        assert_reaches_the_optimum(run, 2, tol=1e-5)
+        return
     torch.testing.assert_close(run.step(5).point(), saved["later"], rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_a_version_1_pickle_goes_on_as_that_release_did(mode):
+def test_a_version_1_pickle_goes_on_as_that_release_did_or_under_the_new_rule(mode):
     resume_the_pickle(None, mode)
 
 

@@ -5,6 +5,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -73,7 +74,7 @@ class Lockstep:
                 return self._advance(engine, closure, member)
         else:
             self._announce(engine, member)
-            if self._agreed is not None:
+            if self._agreed is not None and engine.work.transport.rank is not None:
                 with self._answering(self._agreed):
                     self._agreed.reducer.request_resync()
         self._forget_handshake()
@@ -109,7 +110,7 @@ class Lockstep:
         """Match the opening of the others' exchange. The block takes part in its reduction."""
         traffic = work.transport.traffic
         try:
-            work.gossip_idly()
+            work.gossip_idly(torch.empty_like(work.lap))  # `work.lap` may hold state
             yield
         finally:
             work.transport.traffic = traffic

@@ -78,9 +78,9 @@ class Workspace:
         """Run the user's code. None if it raises, or if something already has."""
         return self.reducer.attempt(call)
 
-    def gossip_idly(self) -> None:
+    def gossip_idly(self, lap: Tensor) -> None:
         """Gossip x, with nothing to do meanwhile."""
-        with self.gossip.sending_point(self.x, self.lap, self.trial):
+        with self.gossip.sending_point(self.x, lap, self.trial):
             pass
 
     @property
@@ -113,7 +113,7 @@ class Workspace:
         self.gradient.zero_()
         self.start_loss = self._zeros
         if gossip:
-            self.gossip_idly()
+            self.gossip_idly(self.lap)
 
     def start_stats(
         self, not_finite: Callable[[str], Exception] | None = None, norms: Tensor | None = None

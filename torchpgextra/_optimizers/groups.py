@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from itertools import chain, repeat
 from typing import Any
 
 from torch import Tensor
@@ -64,7 +65,7 @@ def group_options(group: Mapping[str, Any], exact_because: str | None) -> GroupO
             name for name in usual._fields if getattr(options, name) != getattr(usual, name)
         )
         remedy = {
-            "lr": "Remove the scheduler or the option",
+            "lr": "Remove it, and any scheduler",
             "weight_decay": "Use the penalty prox.SquaredL2, with far less than AdamW's weight",
             "momentum": "Remove it",
         }[name]
@@ -104,22 +105,30 @@ def _plain(value: Any) -> float | None:
 
 
 class FactorWatch:
-    """Warns once of an `lr` that is an old learning rate, and not a factor."""
+    """Follows the groups' `lr`, and warns once of one that is an old learning rate."""
 
     def __init__(self) -> None:
         self.is_settled = False
         self._peak = 0.0
+        self._last: list[float] = []
 
     def observe(self, groups: Groups) -> None:
         """At each step. A warm-up that is written by hand is judged once it stops rising."""
+        self._last = [float(group.get("lr", 1.0)) for group in groups]
         if self.is_settled:
             return
-        now = max(float(group.get("lr", 1.0)) for group in groups)
+        now = max(self._last)
         base = max(float(group.get("max_lr", group.get("initial_lr", 0.0))) for group in groups)
         is_rising, self._peak = now > self._peak, max(self._peak, now, base)
         if self._peak and (base or not is_rising or self._peak >= _SMALLEST_FACTOR):
             self.judge(self._peak)
             self.is_settled = True
+
+    def undo_zeros(self, groups: Groups) -> None:
+        """torch's `get_optimizer_state_dict` zeroes every `lr` before a step that we refuse."""
+        if all(group.get("lr") == 0 for group in groups):
+            for group, factor in zip(groups, chain(self._last, repeat(1.0)), strict=False):
+                group["lr"] = factor
 
     def judge(self, peak: float) -> None:
         if 0 < peak < _SMALLEST_FACTOR:

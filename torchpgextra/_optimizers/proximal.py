@@ -65,6 +65,7 @@ class ProximalOptimizer(DecentralisedOptimizer):
             The loss at the point that the step started from; one per agent in a simulation.
         """
         if not callable(closure):
+            self._factor_watch.undo_zeros(self.param_groups)
             raise TypeError(refusals.NO_CLOSURE)
         if self._join_config.enable:
             self._relayed = closure

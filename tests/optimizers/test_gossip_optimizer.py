@@ -1,0 +1,225 @@
+"""A wrapped torch optimiser keeps its script, and reaches the pooled answer."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+from torch import nn
+from torch.nn.functional import cross_entropy
+from torch.nn.parallel import DistributedDataParallel
+
+from tests.helpers.modes import Poisson, assert_same, failure_of
+from tests.helpers.networks import batches, flat, held_out_loss, mlp
+from tests.helpers.ranks import run_ranks
+from tests.optimizers.test_state import through_a_file
+from torchpgextra import GossipOptimizer, PGExtraLS, average_parameters, errors
+
+
+class Script:
+    """An ordinary loop: a scheduler, accumulation, clipping and a GradScaler."""
+
+    def __init__(self, wrap=GossipOptimizer, kind=torch.optim.AdamW, **options):
+        self.model = mlp()
+        self.opt = wrap(kind(self.model.parameters(), lr=0.03), **options)
+        self.scheduler = torch.optim.lr_scheduler.StepLR(self.opt, 20, 0.5)
+        self.scaler = torch.amp.GradScaler("cpu")
+
+    def train(self, data, clips=True):
+        for x, y in data:
+            for inputs, labels in zip(x.chunk(2), y.chunk(2), strict=True):
+                self.scaler.scale(cross_entropy(self.model(inputs), labels) / 2).backward()
+            if clips:
+                self.scaler.unscale_(self.opt)
+                nn.utils.clip_grad_norm_(self.model.parameters(), 1.0)
+            self.scaler.step(self.opt)
+            self.scaler.update()
+            self.opt.zero_grad()
+            self.scheduler.step()
+        return self
+
+    def checkpoint(self):
+        return through_a_file({name: part.state_dict() for name, part in vars(self).items()})
+
+    def load(self, saved):
+        for name, part in vars(self).items():
+            part.load_state_dict(saved[name])
+        return self
+
+
+def overflowing(data, at):
+    return [(x * torch.inf if step == at else x, y) for step, (x, y) in enumerate(data)]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", [torch.optim.AdamW, torch.optim.SGD, torch.optim.RMSprop])
+def test_alone_it_is_the_wrapped_optimiser_bit_for_bit(kind):
+    data = overflowing(batches(30), 7)
+    plain = Script(lambda opt: opt, kind).train(data)
+    first = Script(kind=kind, local_steps=4, compression=4, num_examples=7).train(data[:12])
+    resumed = Script(kind=kind).load(first.checkpoint()).train(data[12:])
+    assert torch.equal(flat(resumed.model), flat(plain.model))
+    assert resumed.opt.info.iteration == 29
+
+
+def run_the_script(rank):
+    data = batches(60, seed=rank)
+    for options in ({}, {"local_steps": 4, "compression": 4}):
+        own = overflowing(data, 11) if rank else data
+        script = Script(**options).train(own[:13])
+        resumed = Script(**options).load(script.checkpoint()).train(own[13:])
+        pickled, opt = pickle.loads(pickle.dumps((script.model, script.opt)))
+        assert_same(opt.state_dict(), script.opt.state_dict())
+        assert opt.param_groups[0]["params"][0] is pickled[0].weight
+        assert torch.equal(flat(resumed.model), flat(script.train(own[13:]).model))
+        assert script.scaler.get_scale() == (2**15 if rank else 2**16)
+        assert script.opt.info.iteration == 60
+        assert script.opt.param_groups[0]["lr"] == script.opt.optimizer.param_groups[0]["lr"] < 0.01
+        average_parameters(script.model)
+        assert held_out_loss(script.model) < 0.3
+
+    # Ranks whose scales differ still feed the same gradients.
+    scaled, unscaled = Script(kind=torch.optim.SGD), Script(kind=torch.optim.SGD)
+    scaled.scaler = torch.amp.GradScaler("cpu", init_scale=4.0 ** (rank + 1))
+    unscaled.scaler = torch.amp.GradScaler("cpu", enabled=False)
+    assert torch.equal(*(flat(s.train(data[:9], clips=False).model) for s in (scaled, unscaled)))
+
+    # A checkpoint from under DDP has no dual.
+    script = Script().load(Script(lambda opt: opt).train(batches(5)).checkpoint()).train(data[:5])
+    assert script.opt.state_dict()["state"][0]["step"] == 10
+
+
+def test_a_script_trains_and_resumes_on_two_ranks_though_only_one_overflows():
+    run_ranks(2, run_the_script)
+
+
+def poisson_optimum(size):
+    model = Poisson(size, slice(None))
+    inputs = nn.functional.pad(model.inputs.flatten(0, 1), (0, 1), value=1.0)
+    x = torch.zeros(4, dtype=torch.float64)
+    for _ in range(20):
+        rate = (inputs @ x).exp()
+        x -= torch.linalg.solve(
+            inputs.T * rate @ inputs, inputs.T @ (rate - model.counts.flatten())
+        )
+    return x
+
+
+def fit_poisson(rank, make, steps, size=3, **options):
+    model = Poisson(size, slice(None) if rank is None else rank)
+    opt = GossipOptimizer(
+        make(model.parameters()), agents=size if rank is None else None, **options
+    )
+
+    def closure():
+        opt.zero_grad()
+        loss = model()
+        loss.sum().backward()
+        return loss
+
+    for _ in range(steps):
+        opt.step(closure)
+    return torch.cat([model.weight, model.bias], -1).detach(), opt
+
+
+def sgd(params):
+    return torch.optim.SGD(params, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("make", "steps", "options"),
+    [
+        (sgd, 500, {}),
+        (sgd, 1200, {"size": 6, "topology": "star"}),
+        (sgd, 1000, {"local_steps": 4, "compression": 4}),
+        (lambda p: torch.optim.SGD(p, 0.02, 0.9, nesterov=True, foreach=True), 600, {}),
+        (
+            lambda p: torch.optim.LBFGS(
+                p, max_iter=1, history_size=1, lr=0.1, tolerance_grad=0, tolerance_change=0
+            ),
+            900,
+            {},
+        ),
+    ],
+    ids=["SGD", "star", "local and compressed", "Nesterov", "L-BFGS"],
+)
+def test_a_convex_problem_reaches_the_pooled_optimum(make, steps, options):
+    point, opt = fit_poisson(None, make, steps, **options)
+    assert (point - poisson_optimum(len(point))).abs().max() < 1e-6
+    dual = opt.state_dict()["vectors"]["dual"]
+    assert dual.sum(0).norm() < 1e-12 * dual.norm()
+
+
+def adam_steps(rank):
+    return fit_poisson(
+        rank, lambda p: torch.optim.Adam(p, 0.01), 20, topology="path", local_steps=2
+    )[0]
+
+
+def test_real_ranks_follow_the_simulation():
+    torch.testing.assert_close(torch.stack(run_ranks(3, adam_steps)), adam_steps(None))
+
+
+def meet_faults(rank):
+    model, ((x, y),) = mlp(), batches(1, seed=rank)
+    opt = GossipOptimizer(torch.optim.AdamW(model.parameters()))
+
+    def closure(factor=1.0, net=model):
+        opt.zero_grad()
+        (factor * cross_entropy(net(x), y)).backward()
+
+    opt.step(closure)
+    before = copy.deepcopy({"model": model.state_dict(), "opt": opt.state_dict()})
+    for broken, kind in [
+        (lambda: closure(torch.nan), errors.NonFiniteError),
+        (lambda: 1 / 0, ZeroDivisionError),
+    ]:
+        error = failure_of(opt.step, broken if rank else closure)
+        assert isinstance(error, kind if rank else errors.PeerError)
+        assert_same({"model": model.state_dict(), "opt": opt.state_dict()}, before)
+    opt.step(closure)
+
+    wrapped = DistributedDataParallel(model)
+    opt = GossipOptimizer(torch.optim.AdamW(model.parameters()))
+    closure(net=wrapped)
+    with pytest.raises(TypeError, match="use the bare model"):
+        opt.step()
+
+
+def test_a_fault_reaches_every_rank_and_changes_nothing():
+    run_ranks(2, meet_faults)
+
+
+def train_unusual_parameters(rank):
+    torch.manual_seed(0)
+    table, unused = nn.Embedding(6, 2, sparse=True), nn.Parameter(torch.ones(2))
+    conv = nn.Conv2d(2, 2, 2).to(memory_format=torch.channels_last)
+    half, only_here = nn.Parameter(torch.zeros(2).bfloat16()), nn.Parameter(torch.zeros(1))
+    sparse = GossipOptimizer(torch.optim.SparseAdam(table.parameters(), 0.05))
+    dense = GossipOptimizer(
+        torch.optim.AdamW([*conv.parameters(), unused, half, only_here], 0.05, fused=True)
+    )
+    for _ in range(150):
+        loss = (table(torch.tensor(rank)) - 1).square().sum() + (conv.weight - rank).square().sum()
+        loss = loss + (half - rank).square().sum() + ((only_here - 1).square().sum() if rank else 0)
+        loss.backward()
+        given = conv.weight.grad.clone()
+        for opt in (sparse, dense):
+            opt.step()
+        assert torch.equal(conv.weight.grad, given)
+        sparse.zero_grad()
+        dense.zero_grad()
+    assert torch.equal(unused, torch.ones(2))
+    for found, expected in [(table.weight[:2], 1), (conv.weight, 0.5), (half, 0.5), (only_here, 1)]:
+        assert (found - expected).abs().max() < 0.1
+
+
+def test_sparse_unused_half_precision_and_channels_last_parameters():
+    run_ranks(2, train_unusual_parameters)
+
+
+def test_what_cannot_be_wrapped_is_refused():
+    with pytest.raises(TypeError, match="wraps a torch optimiser, got Sequential"):
+        GossipOptimizer(mlp())
+    with pytest.raises(TypeError, match="gossips already"):
+        GossipOptimizer(PGExtraLS(mlp()))
