@@ -104,7 +104,7 @@ def assert_same(one, other, where="checkpoint"):
     """Bit for bit, through nested dictionaries."""
     if isinstance(one, dict):
         assert one.keys() == other.keys(), where
-        for key in sorted(one, key="checksum".__eq__):
+        for key in sorted(one, key=lambda key: key == "checksum"):
             assert_same(one[key], other[key], f"{where}/{key}")
     elif isinstance(one, torch.Tensor):
         assert one.dtype == other.dtype, where

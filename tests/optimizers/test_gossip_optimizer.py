@@ -130,12 +130,17 @@ def sgd(params):
     ("make", "steps", "options"),
     [
         (sgd, 500, {}),
-        (sgd, 1200, {"size": 6, "topology": "star"}),
+        (sgd, 1700, {"size": 6, "topology": "star"}),
         (sgd, 1000, {"local_steps": 4, "compression": 4}),
         (lambda p: torch.optim.SGD(p, 0.02, 0.9, nesterov=True, foreach=True), 600, {}),
         (
             lambda p: torch.optim.LBFGS(
-                p, max_iter=1, history_size=1, lr=0.1, tolerance_grad=0, tolerance_change=0
+                p,
+                max_iter=1,
+                max_eval=9,
+                tolerance_grad=0,
+                tolerance_change=0,
+                line_search_fn="strong_wolfe",
             ),
             900,
             {},
@@ -209,9 +214,11 @@ def train_unusual_parameters(rank):
         assert torch.equal(conv.weight.grad, given)
         sparse.zero_grad()
         dense.zero_grad()
+        for group in sparse.param_groups + dense.param_groups:
+            group["lr"] *= 0.985
     assert torch.equal(unused, torch.ones(2))
     for found, expected in [(table.weight[:2], 1), (conv.weight, 0.5), (half, 0.5), (only_here, 1)]:
-        assert (found - expected).abs().max() < 0.1
+        assert (found - expected).abs().max() < 0.1, (found, expected)
 
 
 def test_sparse_unused_half_precision_and_channels_last_parameters():

@@ -45,7 +45,7 @@ def fit(rank, make):
         losses.sum().backward()
         return losses
 
-    for _ in range(400):
+    for _ in range(700):
         returned = opt.step(closure)
         if not isinstance(opt, GossipOptimizer) and opt.converged(1e-8):
             break

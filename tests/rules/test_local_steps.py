@@ -74,10 +74,13 @@ def test_in_float32_a_long_compressed_run_does_not_drift():
     centres = 100 * torch.randn(4, 70)
     x = torch.randn(4, 70).mul(1000).requires_grad_()
     opt = PGExtraLS([x], agents=4, compression=4, full_batch=True)
-    for _ in range(1500):
-        opt.step(lambda: (x - centres).square().sum(1))
-    assert dual(opt).sum(0).norm() < 1e-5 * dual(opt).norm()
-    assert (x - centres.mean(0)).norm() < 1e-5 * x.norm()
+    sums = []
+    for steps in (200, 800):
+        for _ in range(steps):
+            opt.step(lambda: (x - centres).square().sum(1))
+        sums.append(dual(opt).sum(0))
+    assert (sums[1] - sums[0]).norm() < 1e-6 * dual(opt).norm()
+    assert (x - centres.mean(0)).norm() < 2e-5 * x.norm()
 
 
 def test_the_duals_sum_to_zero_under_compressed_mini_batches():

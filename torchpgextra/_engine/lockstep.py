@@ -36,7 +36,8 @@ class Lockstep:
         self.must_restart = False  # whether this rank's problem was changed
         self._agreed: Workspace | None = None  # how the others expect this rank to open an exchange
         self._world: weakref.ref[Any] | None = None  # the process group in which they expect it
-        self._is_half_written = self._is_lenient = False
+        self.is_lenient = False  # from a load with strict=False until the next handshake
+        self._is_half_written = False
 
     def step(self, engine: Engine, closure: Callable[[], Any], member: Member) -> Tensor:
         with self._guarding(engine):
@@ -54,7 +55,7 @@ class Lockstep:
             engine.work.is_relaying = False
 
     def state_was_loaded(self, strict: bool) -> None:
-        self.needs_handshake, self._is_half_written, self._is_lenient = True, False, not strict
+        self.needs_handshake, self._is_half_written, self.is_lenient = True, False, not strict
 
     def check_whole(self) -> None:
         if self._is_half_written:
@@ -78,10 +79,10 @@ class Lockstep:
                 with self._answering(self._agreed):
                     self._agreed.reducer.request_resync()
         self._forget_handshake()
-        offer = Offer(member._description(), member._examples, was_moved, self._is_lenient)
+        offer = Offer(member._description(), member._examples, was_moved, self.is_lenient)
         shake_hands(engine, offer)
         self._agreed = engine.work
-        self.needs_handshake = self.must_restart = self._is_lenient = False
+        self.needs_handshake = self.must_restart = self.is_lenient = False
         return None
 
     def _advance(self, engine: Engine, closure: Callable[[], Any], member: Member) -> Tensor:

@@ -102,7 +102,7 @@ class DecentralisedOptimizer(torch.optim.Optimizer, Joinable):
         return closure
 
     def _relay_closure(self) -> Callable[[], Any]:
-        return lambda: torch.zeros(())
+        return no_loss
 
     def _attach(self, placement: Placement, module: nn.Module | None, num_examples: Any) -> None:
         Joinable.__init__(self)
@@ -267,6 +267,11 @@ class _RelayHook(JoinHook):
         if engine is not None:
             taken = int(share * engine.options.local_steps + 1e-9)
             engine.record = engine.record._replace(since_exchange=taken)
+
+
+def no_loss() -> Tensor:
+    """The closure of a rank that has never had a batch."""
+    return torch.zeros(())
 
 
 def _signature(params: list[Tensor]) -> list[tuple[Any, ...]]:

@@ -113,14 +113,15 @@ class FactorWatch:
         self._last: list[float] = []
 
     def observe(self, groups: Groups) -> None:
-        """At each step. A warm-up that is written by hand is judged once it stops rising."""
+        """At each step. A warm-up is judged once it stops rising."""
         self._last = [float(group.get("lr", 1.0)) for group in groups]
         if self.is_settled:
             return
         now = max(self._last)
-        base = max(float(group.get("max_lr", group.get("initial_lr", 0.0))) for group in groups)
-        is_rising, self._peak = now > self._peak, max(self._peak, now, base)
-        if self._peak and (base or not is_rising or self._peak >= _SMALLEST_FACTOR):
+        announced = max(float(group.get("max_lr", 0.0)) for group in groups)
+        initial = max(float(group.get("initial_lr", 0.0)) for group in groups)
+        is_rising, self._peak = now > self._peak, max(self._peak, now, announced, initial)
+        if self._peak and (announced or not is_rising or self._peak >= _SMALLEST_FACTOR):
             self.judge(self._peak)
             self.is_settled = True
 

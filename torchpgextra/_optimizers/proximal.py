@@ -23,7 +23,7 @@ from .._rules import rule_for
 from .._tensors.layout import Layout
 from ..topology import Topology
 from . import refusals, version1
-from .base import DecentralisedOptimizer
+from .base import DecentralisedOptimizer, no_loss
 from .groups import FactorWatch, foreign_options, group_options, restore_groups, saved_groups
 from .proxes import Proxes, ProxRegistry, checked_prox
 
@@ -67,6 +67,10 @@ class ProximalOptimizer(DecentralisedOptimizer):
         if not callable(closure):
             self._factor_watch.undo_zeros(self.param_groups)
             raise TypeError(refusals.NO_CLOSURE)
+        # Its part in the problem was nothing so far, and now it has a loss.
+        self._lockstep.must_restart |= self._relayed is no_loss and self._arguments.get(
+            "full_batch", False
+        )
         if self._join_config.enable:
             self._relayed = closure
         may_be_ddp = self._placement.has_peers and not self._has_stepped
@@ -82,7 +86,8 @@ class ProximalOptimizer(DecentralisedOptimizer):
         The answer is the same on every rank, and takes no communication.
         """
         tol = number("tol", tol, "It is a relative distance, such as 1e-6.", allow_low=True)
-        if self._engine is None:
+        # A state that was loaded with strict=False may have converged for other agents.
+        if self._engine is None or self._lockstep.is_lenient or self._engine.adopted_agents:
             return False
         convergence, eps = self._engine.record.convergence, self._engine.work.layout.eps
         if tol < eps:
@@ -223,7 +228,8 @@ class ProximalOptimizer(DecentralisedOptimizer):
 
     def _relay_closure(self) -> Callable[[], Any]:
         """The exact rules go on with the last closure. The mini-batch rule calls none."""
-        return self._relayed or super()._relay_closure()
+        self._relayed = self._relayed or no_loss
+        return self._relayed
 
     def _options_by_parameter(self) -> list[GroupOptions]:
         options, exact_because = [], self._exact_because()
