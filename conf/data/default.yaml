@@ -12,7 +12,7 @@ categorical: null # columns of numeric codes to treat as categories
 offset: null # a column added to the linear predictor
 exposure: null # a column whose logarithm is added to it (Poisson)
 missing: error # error, or drop the rows that lack a value
-missing_values: null # codes for a missing value, such as [-9], besides empty, ? and NA
+missing_values: null # codes besides empty, ? and NA: [-9] for all columns, or {smoke: 9} for one
 # The penalty applies to the standardised features; coefficients are always in the data's units.
 standardize: auto # true or false; auto is true, except for LIBSVM files and the digits
 

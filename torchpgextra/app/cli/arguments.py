@@ -49,15 +49,18 @@ def _choice(text: str, may_be_list: bool) -> str:
 
 def _mapping(text: str) -> str:
     """Hydra cannot quote a key, so `{column:value}` travels as JSON in one string."""
-    entries = {}
+    entries = []
     for entry in filter(str.strip, _split(text[1:-1])):
         found = re.fullmatch(rf"\s*({_IN_QUOTES}|[^:]+):(.*)", entry)
         if found is None or not text.endswith("}") or "{" in entry:
             return text
         column, value = _unquoted(found[1]), found[2].strip()
         several = value.startswith("[") and value.endswith("]")
-        entries[column] = [*map(_unquoted, _split(value[1:-1]))] if several else _unquoted(value)
-    return QuotedString(json.dumps(entries, ensure_ascii=False), Quote.single).with_quotes()
+        items = [_unquoted(item) for item in _split(value[1:-1]) if item.strip()]
+        # Written entry by entry, so that a column that is named twice can be refused.
+        entry = json.dumps({column: items if several else _unquoted(value)}, ensure_ascii=False)
+        entries.append(entry[1:-1])
+    return QuotedString(f"{{{', '.join(entries)}}}", Quote.single).with_quotes()
 
 
 def _unquoted(text: str) -> str:

@@ -42,6 +42,7 @@ _EXTRA = (
     "openpyxl",
     "pandas",
     "pyarrow",
+    "pyreadstat",
     "scipy",
     "sklearn",
     "statsmodels",

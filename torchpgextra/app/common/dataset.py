@@ -53,6 +53,7 @@ class Dataset:
     encoding: Any  # how raw columns became `features`; only the data and output code read it
     dropped: int = 0  # incomplete rows in all, including those dropped before a split
     notes: list[str] = field(default_factory=list)  # what the user should know about the reading
+    missing_by_column: str = ""  # in words: the columns that the dropped rows lack values in
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ DATA_TEXTS = (
     *("target", "offset", "exposure", "site", "encoding", "delimiter", "sheet"),
     *("time", "weights", "formula"),
 )
-DATA_MAPPINGS = ("reference",)  # {column:value}
+DATA_MAPPINGS = ("reference", "missing_values")  # {column:value}
 
 
 @dataclass

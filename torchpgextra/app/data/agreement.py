@@ -15,8 +15,9 @@ from ..common.world import World
 from .classes import find_classes, merge_levels, only_events
 from .columns import Labels, too_many_levels
 from .limits import FEW_LEVELS, MAX_COVARIANCE_TERMS, MAX_LEVELS, MAX_TERMS
+from .missing import check_codes
 from .names import commonest, label_key, listing, name_key, quoted, setting
-from .options import Options
+from .options import EVERY_COLUMN, Options
 from .records import Records
 from .schema import Feature, Schema, Target
 from .table import Table
@@ -41,6 +42,8 @@ def agree_on_features(tables: list[Table], options: Options, world: World) -> li
                     f"data.{key} names {quoted(name)}, but no file has that column. "
                     f"The columns are {listing(columns, 20)}."
                 )
+    with world.sharing_errors():  # hosts may have codes of their own
+        check_codes(options, columns)
     features = options.choose_features(columns)
     partial = [name for name in features if len(set(owners[name_key(name)])) < len(sites)]
     if partial and not options.features:
@@ -65,8 +68,9 @@ def agree_on_schema(
     declared = set(map(name_key, options.categorical))
     if target and kind == "binary" and not options.positive:
         _check_few_values(target, profiles)
+    filled = [profile for profile in profiles if profile["rows"]]
     for name in checked:
-        _check_column(name, profiles, name_key(name) in declared, name == target)
+        _check_column(name, filled, name_key(name) in declared, name == target)
 
     labelled = [name for name in names if isinstance(sites[0].columns[name], Labels)]
     if target and isinstance(sites[0].columns[target], Labels):
@@ -84,7 +88,7 @@ def agree_on_schema(
     if target and target in levels[0]:
         values = [(p["file"], site[target]) for p, site in zip(profiles, levels, strict=True)]
         uncensored = options.time and only_events(target, values, options.positive)
-        outcome = uncensored or find_classes(target, kind, values, options.positive)
+        outcome = uncensored or find_classes(target, kind, values, options.positive, notes)
     notes += [
         f"{quoted(name)} looks like an ID, but is used as a number. "
         f"To leave it out, set {setting('exclude', name)}."
@@ -94,20 +98,32 @@ def agree_on_schema(
     indices = None
     if sites[0].sparse is not None:
         indices = [min(p["indices"][0] for p in profiles), max(p["indices"][1] for p in profiles)]
-    missing_values = list(options.missing_values)
+    codes = {column: list(own) for column, own in options.missing_values.items()}
     schema = Schema(
-        kind, outcome, features, indices, options.offset, options.exposure, missing_values
+        kind,
+        outcome,
+        features,
+        indices,
+        options.offset,
+        options.exposure,
+        missing_values=codes.pop(EVERY_COLUMN, []),
+        missing_by_column=codes,
     )
     return schema, notes
 
 
 def _profile(records: Records, names: list[str]) -> dict[str, Any]:
     columns = {name: records.columns[name] for name in names}
-    profile = {
+    profile: dict[str, Any] = {
         "file": records.origin.file,
-        "start": records.origin.at(0),
+        "start": records.origin.at(0) if len(records) else None,
         "rows": len(records),
         "levels": {n: len(c.levels) for n, c in columns.items() if isinstance(c, Labels)},
+        "with_numbers": [
+            name
+            for name, column in columns.items()
+            if isinstance(column, Labels) and any(level.isdigit() for level in column.levels)
+        ],
     }
     if records.sparse is not None:
         used = records.sparse.indices
@@ -131,10 +147,12 @@ def _check_column(name: str, profiles: list[dict[str, Any]], declared: bool, tar
         return
     if len(text) < len(profiles):
         numeric = next(profile for profile in profiles if name not in profile["levels"])
+        # Categories of 0/1 and no/yes would be four levels, and a wrong fit.
+        shared = all(name in profile["with_numbers"] for profile in text)
+        other = f", or, if the numbers are codes too, set {setting('categorical', name)}" * shared
         raise UserError(
             f"{text[0]['start']}: the column {quoted(name)} holds text, but in {numeric['file']} "
-            "it holds numbers. Code it the same way at every site, or make categories of both "
-            f"with {setting('categorical', name)}."
+            f"it holds numbers. Code it the same way at every site{other}."
         )
     fullest = max(text, key=lambda profile: profile["levels"][name])
     count = fullest["levels"][name]

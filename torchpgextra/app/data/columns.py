@@ -1,6 +1,6 @@
 """Decide what each column of one file holds: numbers or labels."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -9,20 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..common.errors import UserError
+from .dates import refuse_dates
 from .limits import FEW_LEVELS, MAX_LEVELS
-from .names import counted, label, quoted, setting
+from .missing import without_missing
+from .names import column_setting, counted, label, quoted, setting
 from .numerals import Readings, read_numbers
 from .options import Options
 from .table import Table
 
-MISSING = frozenset(
-    ["", "?", "NA", "na", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", "<NA>", "\\N", "."]
-) | {"#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"}
-
-_DATE = (
-    r"(?i)^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4})|\d\d?:\d\d(:\d\d)?"
-    r"|\d\d?[ -][a-z]{3,9}\.?[ -]\d{2,4}|[a-z]{3,9}\.? \d\d?, \d{4})([ T].*)?$"
-)
 _AMOUNT = r"^[-+]?(\p{Sc} ?-?\d[\d.,' ]*|\d[\d.,' ]*\p{Zs}?(%|\p{Sc}))$"
 _MEASUREMENT = r"^[<>≤≥~]? ?[-+]?\d[\d.,]*\D*$"
 
@@ -61,10 +55,18 @@ Column = Numbers | Labels
 
 
 def read_columns(
-    table: Table, wanted: Mapping[str, Expected], options: Options
-) -> dict[str, Column]:
-    """The `wanted` columns, under the names that they were asked for by."""
-    cells = {name: _without_missing(table, name, options) for name in wanted}
+    table: Table,
+    wanted: Mapping[str, Expected],
+    options: Options,
+    levels: Mapping[str, Collection[str]],
+) -> tuple[dict[str, Column], dict[str, list[str]]]:
+    """The `wanted` columns by the names that they were asked for by, and the missing codes in each.
+
+    `levels` are those of a fitted model, if the table is to be scored.
+    """
+    cells, codes = {}, {}
+    for name in wanted:
+        cells[name], codes[name] = without_missing(table, name, options, levels.get(name, ()))
     readings = {
         name: read_numbers(cells[name])
         for name, expected in wanted.items()
@@ -76,6 +78,8 @@ def read_columns(
     columns: dict[str, Column] = {}
     for name, expected in wanted.items():
         if expected == "labels":
+            if pa.types.is_large_string(cells[name].type) and name not in levels:
+                refuse_dates(table.origin, name, cells[name], declared=True)
             columns[name] = _labels(table, name, cells[name], options)
             continue
         if name in readings:
@@ -94,7 +98,7 @@ def read_columns(
             )
         else:
             columns[name] = Numbers(values)
-    return columns
+    return columns, codes
 
 
 def too_many_levels(where: str, name: str, count: int, limit: int = MAX_LEVELS) -> UserError:
@@ -103,28 +107,6 @@ def too_many_levels(where: str, name: str, count: int, limit: int = MAX_LEVELS) 
         f"categories is {limit:,}. If it is an ID or free text, leave it out with "
         f"{setting('exclude', name)}."
     )
-
-
-def _without_missing(table: Table, name: str, options: Options) -> pa.Array:
-    cells = table.column(name)
-    codes = pa.array(options.missing_values, pa.large_string())
-    numeric_codes = read_numbers(codes).point
-    numeric_codes = numeric_codes[~np.isnan(numeric_codes)]
-    if pa.types.is_large_string(cells.type):
-        missing = pc.is_in(cells, pa.array([*MISSING, *options.missing_values], cells.type))
-        if len(numeric_codes):  # -9 also stands for -9.0 and -9,0
-            reading = read_numbers(pc.if_else(missing, None, cells))
-            values = np.where(np.isnan(reading.point), reading.comma, reading.point)
-            missing = pc.or_(missing, np.isin(values, numeric_codes))
-    elif pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
-        values = cells.to_numpy(zero_copy_only=False)
-        missing = pa.array(np.isnan(values) | np.isin(values, numeric_codes))
-    else:
-        raise UserError(
-            f"{table.origin.file}: the column {quoted(name)} holds {cells.type}, which is neither "
-            f"numbers nor text. Leave it out with {setting('exclude', name)}."
-        )
-    return pc.if_else(missing, None, cells) if pc.any(missing).as_py() else cells
 
 
 def _usual_mark(table: Table, name: str, reading: Readings) -> str:
@@ -155,30 +137,35 @@ def _numbers(
         return values
     distinct = cells.filter(words).unique()
     logical = pc.all(pc.match_substring_regex(distinct, "(?i)^(true|false)$")).as_py()
-    if logical and words.sum() == present.sum():
-        truth = pc.equal(pc.utf8_lower(cells), "true")
-        return truth.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    if logical and np.isin(values[present & ~words], (0, 1)).all():
+        truth = pc.equal(pc.utf8_lower(cells), "true").cast(pa.float64())
+        return np.where(words, truth.to_numpy(zero_copy_only=False), values)
 
     row = int(words.argmax())
-    found = f"{table.origin.at(row)}: {quoted(cells[row].as_py())} in the column {quoted(name)}"
-    remedies = "Mend it, or list it in data.missing_values if it marks a missing value."
-    others = (
-        f"leave the column out with {setting('exclude', name)}, or make categories of it with "
-        f"{setting('categorical', name)}."
+    cell = cells[row].as_py()
+    found = f"{table.origin.at(row)}: {quoted(cell)} in the column {quoted(name)}"
+    remedies = (
+        "Mend it or, if it marks a missing value, set "
+        f"{column_setting('missing_values', name, cell[:60])}."
     )
+    numbers = values[present & ~words]
+    kinds = len(np.unique(numbers))
+    others = f"leave the column out with {setting('exclude', name)}"
+    # Categories of a measurement would fit, and mean nothing.
+    if kinds + len(distinct) <= 2 * FEW_LEVELS or (kinds and (numbers % 1 == 0).all()):
+        others += f", or, if its values are codes, set {setting('categorical', name)}"
     if expected == "numbers":
         raise UserError(f"{found} is not a number. {remedies}")
-    numbers = values[present & ~words]
-    if len(numbers) >= words.sum() or len(np.unique(numbers)) >= min(len(distinct), FEW_LEVELS):
+    refuse_dates(table.origin, name, cells, declared=False)
+    if len(numbers) >= words.sum() or kinds >= min(len(distinct), FEW_LEVELS):
         raise UserError(
             f"{found} is not a number, unlike {counted(len(numbers), 'other value')}. "
-            f"{remedies} Or {others}"
+            f"{remedies} Or {others}."
         )
     # A few doses such as "10 mg" are fair categories; many such values are a measurement.
     with_unit = _AMOUNT if len(distinct) <= FEW_LEVELS else f"{_AMOUNT}|{_MEASUREMENT}"
-    for pattern, what in ((_DATE, "a date or a time"), (with_unit, "a number with a unit")):
-        if pc.all(pc.match_substring_regex(distinct, pattern)).as_py():
-            raise UserError(f"{found} is {what}. Turn it into a plain number, {others}")
+    if pc.all(pc.match_substring_regex(distinct, with_unit)).as_py():
+        raise UserError(f"{found} is a number with a unit. Turn it into a plain number, {others}.")
     return None
 
 

@@ -8,6 +8,7 @@ from collections.abc import Collection, Sequence
 import charset_normalizer
 
 from ..common.errors import UserError
+from .formats import READABLE
 from .names import quoted, tidy
 
 # Sets of words that a file is expected to hold, the most trusted first.
@@ -53,7 +54,7 @@ def decode(raw: bytes, file: str, encoding: str | None, hints: Hints) -> tuple[b
     if b"\r" in raw:
         raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", raw[:4096])) > 8:
-        raise UserError(f"{file} is not a CSV, TSV, xlsx, Parquet or LIBSVM file. Save it as one.")
+        raise UserError(f"{file} is not a {READABLE} file. Save it as one.")
     return raw.replace(b"\0", b"").removesuffix(b"\x1a"), guessed
 
 

@@ -22,6 +22,7 @@ from .table import Origin, Table, check_width
 _DELIMITERS = "\t;|,"
 _SAMPLE_BYTES = 2**20
 _BLOCK_BYTES = 2**24
+_ROWS_THAT_COUNT_UP = 5
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class _Layout:
     skipped_lines: int  # up to the end of the header
     width: int
     merit: tuple[int, ...]
+    row_names: bool = False  # in a first field that the header lacks, as R's write.table has it
 
 
 def read_delimited(text: bytes, file: str, options: Options) -> Table:
@@ -45,17 +47,60 @@ def read_delimited(text: bytes, file: str, options: Options) -> Table:
     if declared:
         text = text[declared.end() - 1 :]
     delimiters = options.delimiter or (declared[1].decode() if declared else _DELIMITERS)
-    if delimiters == " ":
-        text = re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", text))
-    sample = text[: text.find(b"\n", _SAMPLE_BYTES) + 1 or None].decode()
-    layouts = [found for mark in delimiters if (found := _layout(sample, mark, file, options))]
-    if not layouts:
+    layout = None
+    if text.startswith(b'"') and b'\\"' in text:  # write.table escapes quotes with a backslash
+        unescaped, found = _find_layout(text.replace(b'\\"', b'""'), delimiters, file, options)
+        if found and (found.row_names or found.delimiter == " "):
+            text, layout = unescaped, found
+    if layout is None:
+        text, layout = _find_layout(text, delimiters, file, options)
+    if layout is None:
         raise no_header(file)
-    layout = max(layouts, key=lambda layout: layout.merit)
     check_width(file, layout.width)
     cells, lines = _read_body(text, file, layout)
     table = make_table(layout.header, cells, Origin(file, lines), options)
+    if layout.row_names:
+        note = (
+            f"{file}: each row has one field more than the header. The first was taken for a row "
+            "name, as R writes it, and left out."
+        )
+        table = replace(table, notes=[note])
     return replace(table, delimiter=layout.delimiter)
+
+
+def _find_layout(
+    text: bytes, delimiters: str, file: str, options: Options
+) -> tuple[bytes, _Layout | None]:
+    """The layout, and the text that it applies to."""
+    layout = None if delimiters == " " else _best_layout(text, delimiters, file, options)
+    found = layout is not None and layout.merit[0]
+    if delimiters == " " or (delimiters == _DELIMITERS and not found):
+        spaced = _best_layout(_single_spaces(_sample(text)), " ", file, options)
+        if delimiters == " " or _spaces_fit(text, spaced, layout):
+            return _single_spaces(text), spaced
+    return text, layout
+
+
+def _sample(text: bytes) -> bytes:
+    return text[: text.find(b"\n", _SAMPLE_BYTES) + 1 or None]
+
+
+def _single_spaces(text: bytes) -> bytes:
+    return re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", text))
+
+
+def _best_layout(text: bytes, delimiters: str, file: str, options: Options) -> _Layout | None:
+    sample = _sample(text).decode()
+    layouts = [found for mark in delimiters if (found := _layout(sample, mark, file, options))]
+    return max(layouts, key=lambda layout: layout.merit, default=None)
+
+
+def _spaces_fit(text: bytes, spaced: _Layout | None, other: _Layout | None) -> bool:
+    """Names often hold spaces, so only R's quotes or the user's names show that they separate."""
+    if spaced is None or spaced.header is None or not all(spaced.merit[1:]):
+        return False
+    named = spaced.merit[0] > 0 and (other is None or other.width == 1)
+    return named or re.match(rb'"[^"\n]*"( "[^"\n]*")+\n', text) is not None
 
 
 def _records(
@@ -97,6 +142,12 @@ def _layout(sample: str, delimiter: str, file: str, options: Options) -> _Layout
     while len(names) > width and not names[-1].strip():
         names = names[:-1]
     spare = all(not filled(row.cells[len(names) :]) for row in body if len(row.cells) == width)
+    quoted_names = sample.startswith('"')
+    row_names = not spare and _has_row_names(
+        len(names), body, delimiter == "," and not quoted_names
+    )
+    if row_names:
+        names = ["", *names]
     width = max(width, len(names)) if spare else len(names)
     found = names_found(names, options)
     if not found and len(names) == 1 < max(len(row.cells) for row in rows):
@@ -104,7 +155,18 @@ def _layout(sample: str, delimiter: str, file: str, options: Options) -> _Layout
     if not found and options.header is None and re.search(r"\d[,;\t|]+[-+.]?\d", names[0]):
         return None  # a row of numbers that this delimiter fails to split
     merit = (found, len(names) > 1, count if widths[width] else 0)
-    return _Layout(delimiter, names, header.last_line, width, merit)
+    return _Layout(delimiter, names, header.last_line, width, merit, row_names)
+
+
+def _has_row_names(names: int, body: list[_Record], bare_commas: bool) -> bool:
+    """Whether each row starts with a name of its own that the header has no field for."""
+    longer = [row.cells[0] for row in body if len(row.cells) == names + 1]
+    if len(longer) < 0.9 * len(body) or len(set(longer)) < len(longer):
+        return False
+    if not bare_commas or not all(re.fullmatch(r"-?\d{1,18}", name) for name in longer):
+        return True
+    # A decimal comma also adds a field, but its whole parts do not count up for long.
+    return len(longer) >= _ROWS_THAT_COUNT_UP and longer == sorted(longer, key=int)
 
 
 def _read_body(text: bytes, file: str, layout: _Layout) -> tuple[list[pa.Array], np.ndarray]:

@@ -4,12 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..common.dataset import Dataset, Shard, Site, TargetKind
+from ..common.dataset import Dataset, Shard, TargetKind
 from ..common.errors import UserError
 from ..common.world import World
 from .agreement import agree_on_features, agree_on_schema, check_size
-from .columns import Expected, Labels
+from .cleaning import Selection, clean
+from .columns import Expected
+from .comparison import compare_sites
 from .formulas import formula_columns
+from .missing import keep_north_america
 from .names import listing, name_key
 from .options import Options
 from .records import Records
@@ -18,6 +21,7 @@ from .schema import Schema, target_type
 from .sources import at_each_site, digest
 from .table import SPARSE_TARGET, Table
 from .terms import with_terms
+from .value_labels import agree_on_labels
 
 
 @dataclass(frozen=True)
@@ -32,8 +36,7 @@ class Encoding:
 class Source:
     """What else there is to know about one of this process's tables."""
 
-    kept: np.ndarray  # which rows are complete
-    sites: Labels | None  # the column `data.site`, of all rows
+    rows: Selection
     digest: str  # of the complete rows
 
 
@@ -50,30 +53,20 @@ def encode(
     if options.target is None and kind != "none":
         raise UserError(f"Set data.target to the column to predict, one of {listing(names, 20)}.")
     wanted = _expectations(names, kind, options)
-
-    def clean(table: Table) -> tuple[Records, np.ndarray, Labels | None]:
-        records = Records.read(table, wanted, options)
-        kept = records.complete(wanted, options)
-        if options.weights:
-            weights = records.numbers(options.weights)
-            records.refuse(options.weights, weights < 0, "a weight cannot be negative")
-            kept &= weights > 0
-        return records.take(kept), kept, records.labels(options.site) if options.site else None
-
-    complete, kept, owners = map(list, zip(*at_each_site(clean, tables, world), strict=True))
-    summaries = world.gather(
-        [
-            (table.origin.file, int(rows.sum()), int((~rows).sum()), table.notes)
-            for table, rows in zip(tables, kept, strict=True)
-        ]
-    )
+    options, on_regions = keep_north_america(tables, options, world)
+    options, on_labels = agree_on_labels(tables, wanted, kind == "binary", options, world)
+    complete, selections, losses = clean(tables, wanted, options, world)
     tables.clear()
     schema, notes = agree_on_schema(complete, names, kind, options, world)
+    notes = [*losses.notes, *losses.doubts(schema), *on_regions, *on_labels, *notes]
+    if not sparse:
+        compared = _compared(wanted, kind, options)
+        notes += compare_sites(complete, compared, options.site, world)
     schema, complete = with_terms(schema, complete, offered, options, world)
     check_size(schema)
     shards = at_each_site(lambda records: _shard(records, schema), complete, world)
     del complete
-    sources = [Source(*parts) for parts in zip(kept, owners, map(_digest, shards), strict=True)]
+    sources = [Source(*parts) for parts in zip(selections, map(_digest, shards), strict=True)]
 
     standardize = not sparse if options.standardize is None else options.standardize
     scaling = pooled_scaling(shards, schema, standardize, world)
@@ -84,15 +77,15 @@ def encode(
         notes.append(
             f"Constant over all sites, and so given the coefficient 0: {listing(constant)}."
         )
-    sites = [Site(file, rows, dropped) for file, rows, dropped, _ in summaries]
     dataset = Dataset(
         shards,
-        sites,
+        losses.sites,
         terms,
         schema.target.classes if schema.target and kind != "none" else [],
         Encoding(schema, scaling),
-        dropped=sum(site.dropped for site in sites),
-        notes=[*dict.fromkeys(note for *_, own in summaries for note in own), *notes],
+        dropped=sum(site.dropped for site in losses.sites),
+        notes=notes,
+        missing_by_column=losses.by_column,
     )
     return dataset, sources
 
@@ -102,6 +95,15 @@ def _expectations(features: list[str], kind: TargetKind, options: Options) -> di
     by_role: dict[str, Expected] = {"target": target_type(kind), "site": "labels"}
     wanted = {name: by_role.get(role, "numbers") for role, name in options.roles.items()}
     return wanted | {n: "labels" if name_key(n) in declared else "either" for n in features}
+
+
+def _compared(wanted: dict[str, Expected], kind: TargetKind, options: Options) -> list[str]:
+    """The columns that should look alike at all sites. Counts and exposures grow with a site."""
+    skipped = {options.site, options.weights, options.offset, options.exposure}
+    if kind in ("binary", "count"):  # the values of a binary target have been checked
+        skipped.add(options.target)
+    keys = set(map(name_key, filter(None, skipped)))
+    return [name for name in wanted if name_key(name) not in keys]
 
 
 def _shard(records: Records, schema: Schema) -> Shard:

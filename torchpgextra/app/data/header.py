@@ -9,15 +9,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..common.errors import UserError
-from .names import name_key, quoted, tidy
+from .names import name_key, tidy
 from .options import Options
 from .table import Origin, Table
+from .totals import refuse_labelled_totals
 
 # How many rows that are not empty are searched for the header.
 SEARCHED_ROWS = 100
 
 _NUMBER = re.compile(r"\s*[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?\s*")
-_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|mean|average", re.IGNORECASE)
 
 Row = Sequence[str]
 
@@ -82,7 +82,7 @@ def make_table(
         cells = [column.filter(used) for column in cells]
         origin = replace(origin, lines=origin.lines[used])
     if used.any():
-        _refuse_totals(cells, origin)
+        refuse_labelled_totals(cells, origin)
     return Table(origin, [names[i] for i in named], [cells[i] for i in named], notes=notes)
 
 
@@ -90,18 +90,3 @@ def _present(column: pa.Array) -> np.ndarray:
     text = pa.types.is_large_string(column.type)
     present = pc.not_equal(column, "").fill_null(False) if text else column.is_valid()
     return present.to_numpy(zero_copy_only=False)
-
-
-def _refuse_totals(cells: list[pa.Array], origin: Origin) -> None:
-    """A label in a column that is left out would let a row of totals pass for data."""
-    for column in cells:
-        last = column[-1].as_py()
-        if last in ("", None):
-            continue
-        is_total = isinstance(last, str) and _TOTAL.fullmatch(last)
-        if is_total and len(column) > 1 and pc.sum(pc.equal(column, last)).as_py() == 1:
-            raise UserError(
-                f"{origin.at(-1)} starts with {quoted(last)}, so it seems to sum up the rows "
-                "above. Delete it."
-            )
-        return

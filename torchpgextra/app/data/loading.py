@@ -12,7 +12,8 @@ from ..common.settings import check_agents
 from ..common.world import World
 from .builtin import BUILTIN, BUILTIN_TARGET, read_builtin
 from .classes import merge_levels
-from .encoding import Source, encode
+from .cleaning import Selection
+from .encoding import encode
 from .formulas import with_formula
 from .names import label_key, listing, quoted
 from .opening import open_files
@@ -105,7 +106,8 @@ def _load_sites(options: Options, kind: TargetKind, world: World, agents: int | 
     paths = [site.name for site in dataset.sites]
     notes = list(dataset.notes)
     prints = world.gather([source.digest for source in sources])
-    twins = [path for path, own in zip(paths, prints, strict=True) if prints.count(own) > 1]
+    filled = [(s.name, own) for s, own in zip(dataset.sites, prints, strict=True) if s.rows]
+    twins = [path for path, own in filled if prints.count(own) > 1]
     if twins:
         notes.append(
             f"{len(twins)} agents hold the same rows as another ({listing(dict.fromkeys(twins))}), "
@@ -124,7 +126,10 @@ def _load_and_split(
         dataset, (source,) = encode(tables, kind, options, _LocalWorld())
         whole = dataset.shards[0]
         if options.site:
-            parts, sites = _split_by_site(source, options.site, agents)
+            parts, sites = _split_by_site(source.rows, options.site, agents)
+            if empty := [site.name for site in sites if site.dropped and not site.rows]:
+                note = f"No complete row is left at {listing(empty)}, to add to the fit."
+                dataset = replace(dataset, notes=[*dataset.notes, note])
         else:
             how = options.split or ("iid" if options.time else "sorted")
             if how != "iid" and not len(whole.target):
@@ -163,7 +168,7 @@ def _open_one(options: Options) -> tuple[Options, list[Table]]:
 
 
 def _split_by_site(
-    source: Source, column: str, agents: int | None
+    source: Selection, column: str, agents: int | None
 ) -> tuple[list[np.ndarray], list[Site]]:
     assert source.sites is not None
     names = merge_levels([source.sites.levels])
@@ -172,11 +177,6 @@ def _split_by_site(
     owner = np.array([*(agent[label_key(name)] for name in source.sites.levels), -1])
     owner = owner[source.sites.codes]
     parts = group_rows(owner[source.kept], len(names))
-    if empty := [name for name, rows in zip(names, parts, strict=True) if not len(rows)]:
-        raise UserError(
-            f"data.missing=drop leaves no rows at {listing(empty)}. Delete those sites' rows, or "
-            "leave out the columns that they lack with data.exclude."
-        )
-    dropped = np.bincount(owner[~source.kept & (owner >= 0)], minlength=len(names))
+    dropped = np.bincount(owner[source.incomplete & (owner >= 0)], minlength=len(names))
     sites = zip(names, map(len, parts), dropped.tolist(), strict=True)
     return parts, [Site(*site) for site in sites]

@@ -11,6 +11,7 @@ from decimal import Decimal
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\x7f\u200b\u200e\u200f\ufeff]")
 # "1,000" is left alone, since it may be a thousand.
 _CODE = re.compile(r"[+-]?(0|[1-9][0-9]*)(\.[0-9]*|,(?![0-9]{3}$)[0-9]+)?([eE][+-][0-9]{1,2})?")
+_YES, _NO = ("1", "true", "t", "yes", "y"), ("0", "false", "f", "no", "n")
 
 
 def tidy(text: str) -> str:
@@ -45,6 +46,12 @@ def label_key(level: str, match_case: bool = False) -> str:
     return level if match_case else level.casefold()
 
 
+def truth_of(level: str) -> bool | None:
+    """Whether the level is a way to write yes, or no; None if it is neither."""
+    key = label_key(level)
+    return key in _YES if key in _YES + _NO else None
+
+
 def natural_order(text: str) -> tuple[int, float, list[str]]:
     """Sorts numbers by value and first, then text, with "site 2" before "site 10"."""
     if _CODE.fullmatch(text):
@@ -74,8 +81,14 @@ def counted(count: int, noun: str) -> str:
 
 def setting(key: str, *names: str) -> str:
     """An override that sets a list, ready to paste into a shell."""
-    items = (
-        name if re.fullmatch(r"\w+", name) else json.dumps(name, ensure_ascii=False)
-        for name in names
-    )
-    return shlex.quote(f"data.{key}=[{','.join(items)}]")
+    return shlex.quote(f"data.{key}=[{','.join(map(_item, names))}]")
+
+
+def column_setting(key: str, column: str, value: str | list[str]) -> str:
+    """The same for a setting of one column."""
+    text = _item(value) if isinstance(value, str) else f"[{','.join(map(_item, value))}]"
+    return shlex.quote(f"data.{key}={{{_item(column)}:{text}}}")
+
+
+def _item(name: str) -> str:
+    return name if re.fullmatch(r"\w+", name) else json.dumps(name, ensure_ascii=False)

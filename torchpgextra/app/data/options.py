@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -14,6 +15,10 @@ from .builtin import BUILTIN
 from .names import name_key, quoted, readable
 from .splits import SPLITS
 
+EVERY_COLUMN = "*"  # as a key of `missing_values`
+_SCALAR = str | int | float | Path
+# A mapping or a list of numbers with a slip in it, which arrives as one text.
+_MISTYPED_CODES = re.compile(r"\{.*|[\[(][-+\d.,; ]*[\])]?|-?[\d.]+((;|, | (?!\d{3}$)) *-?[\d.]+)+")
 _CHOICES = {
     "builtin": BUILTIN,
     "missing": ("error", "drop"),
@@ -46,7 +51,7 @@ class Options:
     reference: dict[str, str] = field(default_factory=dict)
     site_effects: bool = False
     missing: str = "error"
-    missing_values: tuple[str, ...] = ()
+    missing_values: dict[str, tuple[str, ...]] = field(default_factory=dict)  # by column
     standardize: bool | None = None  # None is "auto"
     site: str | None = None
     split: str | None = None
@@ -85,6 +90,12 @@ class Options:
         keys = set(map(name_key, unwanted))
         return [name for name in self.features or names if name_key(name) not in keys]
 
+    def missing_values_of(self, column: str) -> tuple[str, ...] | None:
+        """The column's own codes. An empty list of them keeps words such as NA."""
+        names = (name for name in self.missing_values if name != EVERY_COLUMN)
+        key = name_key(column)
+        return next((self.missing_values[name] for name in names if name_key(name) == key), None)
+
     def _check_roles(self) -> None:
         if self.site and self.split:
             raise UserError("data.site and data.split both say how to split the file. Set one.")
@@ -106,31 +117,61 @@ class Options:
             seen[name_key(name)] = role
 
 
+def _once(key: str, pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    for column, value in pairs:
+        if name_key(str(column)) in map(name_key, entries):
+            raise UserError(f"data.{key} names {quoted(str(column))} twice. Name it once.")
+        entries[str(column)] = value
+    return entries
+
+
+def _codes(value: Any) -> tuple[str, ...] | None:
+    items = [value] if isinstance(value, _SCALAR) else value
+    if not isinstance(items, Sequence) or not all(isinstance(item, _SCALAR) for item in items):
+        return None
+    codes = tuple(readable(str(item)).strip() for item in items)
+    return None if any(map(_MISTYPED_CODES.fullmatch, codes)) else codes
+
+
 def _checked(key: str, value: Any) -> Any:
     def refuse(expected: str) -> UserError:
         return UserError(f"data.{key} must be {expected}, not {value!r}.")
 
-    scalar = str | int | float | Path
     if isinstance(value, str):
         value = _ALIASES.get(key, {}).get(value, value)
     if key in DATA_MAPPINGS and isinstance(value, str) and value.startswith("{"):
         with contextlib.suppress(ValueError):
-            value = json.loads(readable(value))  # as the command line passes it on
+            # As the command line passes it on.
+            value = json.loads(readable(value), object_pairs_hook=lambda pairs: _once(key, pairs))
+    if key in DATA_MAPPINGS and isinstance(value, Mapping):
+        value = _once(key, value.items())
+    if key == "missing_values":
+        given = value if isinstance(value, Mapping) else {EVERY_COLUMN: value}
+        codes = {column: _codes(own) for column, own in given.items()}
+        if None in codes.values():
+            raise refuse(
+                "a list of codes such as [-9,unknown], or codes by column such as "
+                "{smoke:9,age:[998,999],*:-9}, where * is every column"
+            )
+        return codes
     if key == "reference":
-        if not isinstance(value, Mapping) or not all(isinstance(v, scalar) for v in value.values()):
+        if not isinstance(value, Mapping) or not all(
+            isinstance(v, _SCALAR) for v in value.values()
+        ):
             raise refuse("a level for each column, such as {ward:west,sex:F}")
         return {str(column): str(level) for column, level in value.items()}
     if key == "site_effects" and not isinstance(value, bool):
         raise refuse("true or false")
     if key in DATA_LISTS:
-        items = [value] if isinstance(value, scalar) else value
-        if not isinstance(items, Sequence) or not all(isinstance(i, scalar) for i in items):
+        items = [value] if isinstance(value, _SCALAR) else value
+        if not isinstance(items, Sequence) or not all(isinstance(i, _SCALAR) for i in items):
             raise refuse("one value or a list such as [a,b]")
         if not items and key in ("path", "features"):
             raise refuse("null or a list of at least one")
         return tuple(str(item) if key == "path" else readable(str(item)) for item in items)
     if key in DATA_TEXTS:
-        if not isinstance(value, scalar) or value == "":
+        if not isinstance(value, _SCALAR) or value == "":
             raise refuse("one name")
         value = readable(str(value))
     if key in _CHOICES and value not in _CHOICES[key]:
@@ -141,6 +182,8 @@ def _checked(key: str, value: Any) -> Any:
         return None if value == "auto" else value
     if key == "concentration" and (type(value) not in (int, float) or not 0 < value < math.inf):
         raise refuse("a positive number")
+    if key == "sheet" and re.search(r"[\[\]:]", value):  # no sheet's name can hold these
+        raise refuse("one sheet's name or number")
     if key == "header" and (type(value) is not int or value < 0):
         raise refuse("a line number, or 0 for a file without column names")
     if key == "delimiter" and (len(value) != 1 or not value.isascii() or value in '"\r\n\0'):

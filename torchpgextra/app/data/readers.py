@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,12 +15,19 @@ from ..common.errors import UserError
 from . import libsvm
 from .decoding import Hints, decode, describe_guess
 from .delimited import read_delimited
+from .formats import READABLE, binary_format, refuse_other_text
 from .names import tidy
 from .options import Options
+from .statistical import read_statistical
 from .table import Origin, Table, check_width
+from .totals import refuse_totals
 from .workbook import read_workbook
 
-_COMPRESSIONS = {".gz": gzip.decompress, ".bz2": bz2.decompress, ".xz": lzma.decompress}
+_COMPRESSIONS = {
+    rb"\x1f\x8b\x08": gzip.decompress,
+    rb"BZh\d(1AY&SY|\x17rE8P)": bz2.decompress,
+    rb"\xfd7zXZ\x00": lzma.decompress,
+}
 
 
 def read_table(path: Path, options: Options, hints: Hints = ()) -> Table:
@@ -30,14 +38,14 @@ def read_table(path: Path, options: Options, hints: Hints = ()) -> Table:
     except OSError as error:
         raise UserError(f"{file} cannot be read: {error.strerror}.") from None
     try:
-        raw = _COMPRESSIONS.get(path.suffix.lower(), bytes)(raw)
-        table = _read_binary(raw, file, options)
+        for signature, decompress in _COMPRESSIONS.items():
+            raw = decompress(raw) if re.match(signature, raw) else raw
+        table = _read_binary(raw, path, options)
     except (UserError, MemoryError):
         raise
     except Exception as error:  # a damaged archive fails in as many ways as it has layers
         raise UserError(
-            f"{file} is damaged, or is not a CSV, TSV, xlsx, Parquet or LIBSVM file ({error}). "
-            "Export it again."
+            f"{file} is damaged, or is not a {READABLE} file ({error}). Export it again."
         ) from None
     if table is None:
         named = [name for name in options.named if not name.isascii()]
@@ -48,24 +56,24 @@ def read_table(path: Path, options: Options, hints: Hints = ()) -> Table:
             table = replace(table, guessed_encoding=guessed, notes=notes)
     if not len(table.origin.lines):
         raise UserError(f"{table.origin.file} has no rows of data.")
+    if table.sparse is None:
+        refuse_totals(table)
     return table
 
 
-def _read_binary(raw: bytes, file: str, options: Options) -> Table | None:
-    if (raw.startswith(b"PAR1") and not raw[4:64].isascii()) or raw.startswith(b"PAR1\x15"):
-        return _read_parquet(raw, file)
-    if raw.startswith(b"PK\x03\x04"):
-        return read_workbook(raw, file, options)
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise UserError(
-            f"{file} is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV."
-        )
-    return None
+def _read_binary(raw: bytes, path: Path, options: Options) -> Table | None:
+    form = binary_format(raw, str(path))
+    if form == "Parquet":
+        return _read_parquet(raw, str(path))
+    if form == "xlsx":
+        return read_workbook(raw, str(path), options)
+    return None if form is None else read_statistical(raw, path, form, options)
 
 
 def _read_text(text: bytes, path: Path, options: Options) -> Table:
     if not text or text.isspace():
         raise UserError(f"{path} is empty.")
+    refuse_other_text(text, str(path))
     suffixes = {suffix.lower() for suffix in path.suffixes[-2:]}
     if (suffixes & libsvm.SUFFIXES and ".csv" not in suffixes) or libsvm.looks_like_libsvm(text):
         return libsvm.read_libsvm(text, str(path))

@@ -61,6 +61,8 @@ Moments = tuple[
 
 
 def _moments(matrix: Any, weights: np.ndarray | None = None) -> Moments:
+    if not matrix.shape[0]:
+        return 0, np.zeros(matrix.shape[1]), np.zeros(matrix.shape[1])
     if weights is not None:
         return _weighted_moments(matrix, weights)
     # Measuring from the first row makes the mean of a constant column exact.
@@ -91,6 +93,7 @@ def _weighted_moments(matrix: Any, weights: np.ndarray) -> Moments:
 
 def _pool(parts: list[Moments]) -> Moments:
     """Chan's update, which loses nothing to cancellation."""
+    parts = [part for part in parts if part[0]] or parts[:1]
     rows, mean, squares = parts[0]
     for more, other_mean, other_squares in parts[1:]:
         gap, share = other_mean - mean, more / (rows + more)

@@ -13,7 +13,7 @@ from ..common.dataset import TargetKind
 from ..common.errors import UserError
 from . import expressions
 from .columns import Expected, Labels
-from .names import label_key, listing, quoted
+from .names import column_setting, label_key, listing, quoted, truth_of
 from .records import Records
 from .transforms import Learned
 
@@ -57,6 +57,13 @@ class Target:
     classes: list[str] = field(default_factory=list)
     labels: dict[str, int] = field(default_factory=dict)  # each value's class
 
+    def classes_of(self, levels: list[str]) -> list[float]:
+        """NaN for an unknown value. A target that is yes or no may be so in other words."""
+        known = {label_key(level): index for level, index in self.labels.items()}
+        truths = {truth_of(level): index for level, index in self.labels.items()}
+        truths = {} if None in truths else truths
+        return [known.get(label_key(v), truths.get(truth_of(v), np.nan)) for v in levels]
+
 
 @dataclass(frozen=True)
 class Schema:
@@ -71,6 +78,7 @@ class Schema:
     site: Feature | None = None  # the site effects
     weights: str | None = None
     time: str | None = None  # of a survival model, whose target is the event
+    missing_by_column: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Schema":
@@ -174,9 +182,7 @@ class Schema:
         assert self.target is not None
         name = self.target.name
         if isinstance(column := records.columns[name], Labels):
-            classes = {label_key(level): index for level, index in self.target.labels.items()}
-            known = [classes.get(label_key(level), np.nan) for level in column.levels]
-            return np.array([*known, np.nan])[column.codes]
+            return np.array([*self.target.classes_of(column.levels), np.nan])[column.codes]
         if self.kind == "count":
             records.refuse(name, column.values < 0, "a count cannot be negative")
         if self.formula is None or self.formula.response is None:
@@ -200,8 +206,8 @@ class Schema:
         if not self.exposure:
             return offset
         exposure = records.numbers(self.exposure)
-        records.refuse(self.exposure, exposure <= 0, "an exposure must be positive")
-        return np.log(exposure) + (0 if offset is None else offset)
+        with np.errstate(divide="ignore"):  # no exposure predicts no events
+            return np.log(exposure) + (0 if offset is None else offset)
 
     @staticmethod
     def _not_negative(name: str | None, what: str, records: Records) -> np.ndarray | None:
@@ -279,10 +285,10 @@ def _codes(feature: Feature, records: Records) -> np.ndarray:
     codes = np.array(positions, dtype=np.intp)[column.codes]
     if (codes < 0).any():
         row = (codes < 0).argmax()
+        level = column.levels[column.codes[row]]
         raise UserError(
-            f"{records.origin.at(row)}: the model has never seen "
-            f"{quoted(column.levels[column.codes[row]])} in the column {quoted(feature.name)}, "
-            f"only {listing(feature.levels)}. Mend the value, or skip such rows by listing it in "
-            "data.missing_values with data.missing=drop."
+            f"{records.origin.at(row)}: the model has never seen {quoted(level)} in the column "
+            f"{quoted(feature.name)}, only {listing(feature.levels)}. Mend the value, or skip such "
+            f"rows with data.missing=drop {column_setting('missing_values', feature.name, level)}."
         )
     return codes

@@ -11,6 +11,7 @@ from typing import TypeVar
 from ..common.errors import UserError
 from ..common.world import World
 from .names import counted, listing, natural_order, readable
+from .statistical import CATALOG_SUFFIX
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,6 +31,8 @@ def find_files(patterns: Sequence[str]) -> list[Path]:
         matches = [Path(name) for name in sorted(found, key=natural_order)]
         # Excel keeps a lock file beside each open workbook.
         matches = [m for m in matches if not m.is_dir() and not m.name.startswith("~$")]
+        # A SAS catalog holds the labels of the data beside it.
+        matches = [m for m in matches if m.suffix.lower() != CATALOG_SUFFIX] or matches
         if not matches:
             start = "" if path.is_absolute() else f" in {Path.cwd()}"
             raise UserError(f"No file matches data.path={pattern}{start}.")

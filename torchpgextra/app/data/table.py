@@ -37,6 +37,8 @@ class Table:
     delimiter: str | None = None
     guessed_encoding: str | None = None
     notes: list[str] = field(default_factory=list)
+    # What the codes of a Stata, SPSS or SAS file stand for, by the key of their column's name.
+    value_labels: dict[str, dict[float, str]] = field(default_factory=dict)
 
     @cached_property
     def positions(self) -> dict[str, list[int]]:
@@ -47,6 +49,9 @@ class Table:
 
     def has(self, name: str) -> bool:
         return name_key(name) in self.positions
+
+    def labels_of(self, name: str) -> dict[float, str]:
+        return self.value_labels.get(name_key(name), {})
 
     def column(self, name: str) -> pa.Array:
         positions = self.positions.get(name_key(name), [])

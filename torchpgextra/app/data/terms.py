@@ -1,6 +1,5 @@
 """Shape the agreed columns into the model's terms: reference levels, a formula, site effects."""
 
-import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from ..common.errors import UserError
 from ..common.world import World
-from .classes import merge_levels
+from .classes import CENSORED, merge_levels
 from .columns import Labels
 from .formulas import compile_formula
 from .names import label, label_key, listing, name_key, quoted, readable, setting
@@ -17,8 +16,7 @@ from .records import Records
 from .schema import Feature, Schema
 from .sources import site_names
 
-SITE = "site"  # the name of the site effects' terms when each site is a file
-_CENSORED = re.compile(r"cens.*|alive|living|surviv.*|lost.*|withdr.*|.*[ -]free|remission")
+SITE = "site"
 
 
 def with_terms(
@@ -72,7 +70,7 @@ def _with_censoring_first(schema: Schema) -> Schema:
     """The later of two words is usually the event, but not in dead and living."""
     target = schema.target
     assert target is not None
-    first, second = (_CENSORED.fullmatch(name.casefold()) for name in target.classes)
+    first, second = (CENSORED.fullmatch(name.casefold()) for name in target.classes)
     if first or not second:
         return schema
     labels = {name: 1 - index for name, index in target.labels.items()}

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from ..common.errors import UserError
-from .columns import MISSING
 from .header import SEARCHED_ROWS, filled, find_header, make_table, names_found, no_header
+from .missing import MISSING
 from .names import listing, quoted
 from .options import Options
 from .table import Origin, Table, check_width

@@ -84,6 +84,7 @@ def measure(
 
 def pool(sites: Sequence[FitStatistics]) -> FitStatistics:
     """The statistics of all rows together. The AUC would need every row's rank, so it has none."""
+    sites = [site for site in sites if site["rows"]]
     if len(sites) == 1:
         return dict(sites[0])
     values = {name: np.array([site[name] for site in sites], dtype=float) for name in sites[0]}
@@ -108,11 +109,9 @@ def table(
     names: Sequence[str], dropped: Sequence[int], sites: Sequence[FitStatistics]
 ) -> list[tuple[str, FitStatistics]]:
     """A row for each site and a last one for all. `dropped` has an entry for each of those."""
-    rows = []
-    for name, lost, statistics in zip(
-        [*names, "pooled"], dropped, [*sites, pool(sites)], strict=True
-    ):
-        statistics = statistics | {"dropped": lost}
+    rows, pooled = [], pool(sites)
+    for name, lost, statistics in zip([*names, "pooled"], dropped, [*sites, pooled], strict=True):
+        statistics = dict.fromkeys(pooled) | statistics | {"dropped": lost}  # a site may be empty
         if "variance" in statistics:
             variance, rmse = statistics["variance"], statistics["rmse"] or 0.0
             statistics["r2"] = 1 - rmse**2 / variance if variance else None

@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from ..common.errors import UserError
-from ..data.names import counted, quoted, readable
-from ..data.options import Options
+from ..data.cleaning import without_exposure
+from ..data.missing import by_column, check_codes
+from ..data.names import counted, name_key, quoted, readable
+from ..data.options import EVERY_COLUMN, Options
 from ..data.readers import read_table
 from ..data.records import Records
 from ..data.schema import Schema, target_type
 from ..data.sources import find_files, site_names
 from ..data.table import SPARSE_TARGET
 from ..data.terms import at_site, site_of_file
+from ..data.value_labels import as_fitted
 from . import fit_statistics
 from .model import Model
 from .tables import write_csv, write_fit_statistics
@@ -89,10 +92,11 @@ def _score_file(file: Path, model: Model, options: Options) -> _Scored:
     site = schema.site
     if site and options.site:
         schema = replace(schema, site=replace(site, name=options.site))
+    asked = options
     options = replace(
         options,
         features=tuple(replace(schema, site=None).inputs),
-        missing_values=(*schema.missing_values, *options.missing_values),
+        missing_values=_missing_values(model.schema, target, options),
     )
     levels = {level for feature in schema.features for level in feature.levels or ()}
     table = read_table(file, options, [{word for word in levels if not word.isascii()}])
@@ -111,18 +115,28 @@ def _score_file(file: Path, model: Model, options: Options) -> _Scored:
         weights = options.weights or (schema.weights if table.has(schema.weights or "") else None)
         schema = replace(schema, weights=weights)
         wanted |= {name: "numbers" for name in (schema.time, schema.weights) if name}
-    records = Records.read(table, wanted, options)
+    check_codes(asked, [*table.names, *wanted, target])
+    known_levels = {f.name: f.levels for f in (*schema.features, schema.site) if f and f.levels}
+    known_levels[target] = list(model.schema.target.labels) if model.schema.target else []
+    table = as_fitted(table, known_levels, options)
+    records = Records.read(table, wanted, options, known_levels)
     if site:
         records = at_site(records, site.name, site_of_file(file, site))
     kept = records.complete(schema.inputs, options)
+    gaps = by_column(records.gaps(schema.inputs)[1], records.missing_codes, 5)
+    if not kept.any():
+        raise UserError(f"data.missing=drop leaves no rows in {file}. Missing values: {gaps}.")
     records = records.take(kept)
+    exposed = np.ones(len(records), dtype=bool)
+    if schema.exposure:
+        exposed = ~without_exposure(records, schema.exposure, target if target in wanted else None)
     linear = model.linear(schema.matrix(records))
     if (offset := schema.offsets(records)) is not None:
         linear += offset[:, None]
 
     notes, measured = list(table.notes), None
     if dropped := int((~kept).sum()):
-        notes.append(f"{file}: dropped {counted(dropped, 'row')} with missing values.")
+        notes.append(f"{file}: dropped {counted(dropped, 'row')} with missing values: {gaps}.")
     if schema.indices and records.sparse.shape[1] > schema.indices[1] + 1:
         notes.append(f"{file}: indices above {schema.indices[1]} are new to the model and ignored.")
     if target in wanted:
@@ -133,6 +147,7 @@ def _score_file(file: Path, model: Model, options: Options) -> _Scored:
                 f"{records.origin.at(strange.argmax())}: the target is not one of the model's "
                 f"classes. The fit figures leave out {counted(int(strange.sum()), 'such row')}."
             )
+        known &= exposed
         extras = row_weights, times = schema.row_weights(records), schema.times(records)
         known &= (row_weights is None or row_weights > 0) & (times is None or times >= 0)
         if known.any():
@@ -144,6 +159,17 @@ def _score_file(file: Path, model: Model, options: Options) -> _Scored:
             )
     ids = [table.column(name).filter(kept) for name in options.id]
     return _Scored(records.origin.lines, ids, linear, dropped, measured, notes)
+
+
+def _missing_values(schema: Schema, target: str, options: Options) -> dict[str, tuple[str, ...]]:
+    """The codes of the fit, and any more. The file to be scored may call its target otherwise."""
+    assert schema.target is not None
+    renamed = {name_key(schema.target.name): name_key(target)}
+    fitted = {EVERY_COLUMN: schema.missing_values, **schema.missing_by_column}
+    codes = {renamed.get(name_key(c), name_key(c)): tuple(own) for c, own in fitted.items()}
+    for column, own in options.missing_values.items():
+        codes[name_key(column)] = (*codes.get(name_key(column), ()), *own)
+    return codes
 
 
 def _rows(file: Path, scored: _Scored, schema: Schema, classes: list[str]) -> Iterator[Any]:

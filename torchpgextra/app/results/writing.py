@@ -83,7 +83,7 @@ def remarks(dataset: Dataset, penalty: dict[str, float]) -> list[str]:
 
 def _measure(shard: Shard, dataset: Dataset, fit: Fit) -> fit_statistics.FitStatistics:
     kind = dataset.encoding.schema.kind
-    if kind == "none":
+    if kind == "none" or not shard.features.shape[0]:
         return {"rows": shard.features.shape[0]}
     linear = shard.features @ fit.weights + fit.intercept
     if shard.offset is not None:
@@ -153,4 +153,5 @@ def _meaning(dataset: Dataset, penalty: dict[str, float]) -> list[str]:
         remarks.append(
             f"Dropped {counted(dataset.dropped, 'row')} with missing values: {', '.join(by_site)}."
         )
+        remarks.append(f"Missing values by column: {dataset.missing_by_column}.")
     return remarks
