@@ -74,6 +74,12 @@ def test_the_event_is_found_however_it_is_written(words):
     assert pd.read_csv("out/fit.csv").events.iloc[-1] == CLINICS.died.sum()
 
 
+def test_a_site_with_no_complete_row_adds_nothing():
+    rows = CLINICS.assign(age=CLINICS.age.where(CLINICS.site != "bath"))
+    fit("cox", *SETTINGS, "data.missing=drop", rows=rows).succeeded()
+    assert_matches(model(rows.dropna()).fit(tol=1e-13))
+
+
 def test_weights_without_ties_are_breslows_repeated_rows():
     rows = CLINICS.assign(months=CLINICS.months + np.arange(len(CLINICS)) / 1000)
     fit("cox", *SETTINGS, "data.weights=count", rows=rows).succeeded()
