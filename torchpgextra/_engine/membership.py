@@ -6,6 +6,7 @@ from .._tensors.blocks import blocks
 from .engine import Engine
 from .records import as_lists, from_lists
 from .replay import is_writable
+from .stopping import Convergence
 
 
 def rejoin(engine: Engine, exchanges: list[int], steps: list[int]) -> None:
@@ -36,7 +37,8 @@ def rejoin(engine: Engine, exchanges: list[int], steps: list[int]) -> None:
     record, (rounds, reductions) = scalars[source]
     transport.traffic = transport.traffic._replace(gossip_rounds=rounds, reductions=reductions)
     record = from_lists(engine.record, record)
-    engine.record = record._replace(rule=engine.rule.rejoined(record.rule), since_exchange=0)
-    engine.adopted_agents, work.gossip.has_copy = 0, False
-    engine.restart()
+    engine.record = record._replace(
+        rule=engine.rule.rejoined(record.rule), convergence=Convergence(), since_exchange=0
+    )
+    engine.adopted_agents, work.gossip.has_copy, work.is_current = 0, False, False
     work.ignores_gradients |= is_behind

@@ -63,7 +63,6 @@ class Wrapped(StepRule):
         if work.exchanges_now:
             self._tracker.commit(local_steps)
         if has_batch:
-            self._tracker.observe(work.gradient)  # first, since some optimisers overwrite `grad`
             with self._corrected_gradients():
                 self._step_wrapped()
         work.accept_parameters(were_evaluated=False)
@@ -108,10 +107,15 @@ class Wrapped(StepRule):
         return torch.empty_like(param).copy_(corrected)
 
     def _step_wrapped(self) -> None:
-        if self._needs_closure:
-            self._optimizer.step(self._corrected_closure)
-        else:
+        """z is told first, since some optimisers overwrite `grad`."""
+        if not self._needs_closure:
+            self._tracker.observe(self._work.gradient)
             self._optimizer.step()
+            return
+        # Such an optimiser may undo the mixing. Then only c at the mixed point shows disagreement.
+        self._corrected_closure()
+        self._tracker.observe(self._work.trial_gradient)
+        self._optimizer.step(self._corrected_closure)
 
     def _corrected_closure(self) -> Any:
         """h + ⟨u, x⟩, for an optimiser such as L-BFGS that evaluates the loss by itself."""
@@ -121,7 +125,8 @@ class Wrapped(StepRule):
         layout = work.layout
         for param in layout.params:
             param.grad = None
-        losses = objective.weighted(objective.reevaluate())
+        with torch.enable_grad():
+            losses = objective.weighted(objective.reevaluate())
         with torch.no_grad():
             gradient = work.trial_gradient
             objective.at_start(gradient)

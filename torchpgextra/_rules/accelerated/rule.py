@@ -86,8 +86,7 @@ class Accelerated(StepRule):
         return AcceleratedRecord(self._plain.restarted(plain), guard.restarted())
 
     def rejoined(self, record: AcceleratedRecord) -> AcceleratedRecord:
-        plain, guard = self.restarted(record)
-        return AcceleratedRecord(self._plain.rejoined(plain), Safeguard(guard.step))
+        return AcceleratedRecord(self._plain.rejoined(record.plain), record.safeguard.rejoined())
 
     def memory(self, record: AcceleratedRecord) -> dict[str, tuple[Tensor, bool]]:
         history = self._history

@@ -90,6 +90,12 @@ class Safeguard(NamedTuple):
     def restarted(self) -> "Safeguard":
         return Safeguard(self.step, fallbacks=self.fallbacks, plain_steps=max(self.plain_steps, 1))
 
+    def rejoined(self) -> "Safeguard":
+        """σ has been tuned already, so its next changes need not come as fast as the first."""
+        return Safeguard(
+            self.step, changes=min(self.changes, 4), plain_steps=min(self.plain_steps, 1)
+        )
+
     def _adapted(self, seen: Measurement) -> "Safeguard":
         if self.fallbacks:
             # Extrapolation has failed once, so keep to steps at which the map alone is stable.
