@@ -8,7 +8,9 @@ from pydoc_data.topics import topics
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, scaled_dot_product_attention
+from torch.nn.functional import cross_entropy
+
+from torchpgextra.app.problems import transformer
 
 AGENTS, BATCH, STEPS = 4, 8, 1000
 TOKENS, CONTEXT, HEADS = 128, 32, 4
@@ -17,44 +19,11 @@ MOST_BYTES, TEST_WINDOWS = 400_000, 150
 MILLION = {"width": 128, "depth": 5}
 
 
-class Block(nn.Module):
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.attention_norm = nn.LayerNorm(width, bias=False)
-        self.qkv = nn.Linear(width, 3 * width, bias=False)
-        self.projection = nn.Linear(width, width, bias=False)
-        self.mlp = nn.Sequential(
-            nn.LayerNorm(width, bias=False),
-            nn.Linear(width, 4 * width, bias=False),
-            nn.ReLU(),
-            nn.Linear(4 * width, width, bias=False),
-        )
-
-    def forward(self, x: Tensor) -> Tensor:
-        heads = self.qkv(self.attention_norm(x)).unflatten(-1, (3, HEADS, -1))
-        query, key, value = heads.permute(2, 0, 3, 1, 4)
-        attended = scaled_dot_product_attention(query, key, value, is_causal=True)
-        x = x + self.projection(attended.transpose(1, 2).flatten(2))
-        return x + self.mlp(x)
-
-
-class Transformer(nn.Module):
-    """Pre-norm blocks with learned positions and no biases: 69,360 parameters by default."""
+class Transformer(transformer.Transformer):
+    """The model of `recipe=text` on ASCII alone: 69,360 parameters by default."""
 
     def __init__(self, width: int = 48, depth: int = 2, context: int = CONTEXT) -> None:
-        super().__init__()
-        self.tokens = nn.Embedding(TOKENS, width)
-        self.positions = nn.Embedding(context, width)
-        self.blocks = nn.Sequential(*(Block(width) for _ in range(depth)))
-        self.norm = nn.LayerNorm(width, bias=False)
-        self.head = nn.Linear(width, TOKENS, bias=False)
-        for weight in self.parameters():
-            if weight.ndim == 2:
-                nn.init.normal_(weight, std=0.02)
-
-    def forward(self, tokens: Tensor) -> Tensor:
-        x = self.tokens(tokens) + self.positions.weight[: tokens.shape[1]]
-        return self.head(self.norm(self.blocks(x)))
+        super().__init__(width, depth, HEADS, context, TOKENS)
 
 
 def loss(model: nn.Module, windows: Tensor) -> Tensor:

@@ -7,6 +7,8 @@ penalty:
   l1: 0.0
   l2: 0.0
 max_iter: 2000
+schedule:
+  decay: 0.0 # the share of the run over which the step falls to zero, such as 0.3
 mlp:
   hidden: [64] # the width of each hidden layer
   batch_size: 32 # rows per agent and step

@@ -32,6 +32,13 @@ tqdm.set_lock(threading.RLock())
 gc.freeze()
 
 TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
+TINY_TEXT = [
+    "recipe=text",
+    "text.width=16",
+    "text.depth=1",
+    "text.context=8",
+    "optimizer.local_steps=4",
+]
 
 
 @dataclass
@@ -165,6 +172,14 @@ def write_sites(features, target, sizes, **columns):
     for site, rows in enumerate(np.split(np.arange(len(table)), np.cumsum(sizes)[:-1])):
         table.iloc[rows].to_csv(f"sites/{site}.csv", index=False)
     return ["data.path=sites/*.csv", *([] if target is None else ["data.target=y"])]
+
+
+def write_texts(**texts):
+    """One text file per site in the working directory; returns the arguments that read them."""
+    Path("sites").mkdir(exist_ok=True)
+    for site, text in texts.items():
+        Path(f"sites/{site}.txt").write_text(text, "utf-8")
+    return ["data.path=sites/*.txt"]
 
 
 @pytest.fixture

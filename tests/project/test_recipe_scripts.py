@@ -105,3 +105,14 @@ def test_saddle_denoises_poisson_counts():
 def test_cnn_learns_the_classes_that_its_rank_never_saw():
     assert run_ranks(2, printed_by_rank, "cnn.py", "steps=100")[0]["accuracy"] > 0.9
     assert printed_by("cnn.py", "steps=60")["accuracy"] > 0.85
+
+
+def test_text_learns_each_ranks_own_files_and_resumes_between_exchanges(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("text")
+    for rank, text in enumerate(["abcd" * 300, "wxyz" * 200]):
+        (folder / f"{rank}.txt").write_text(text)
+    options = [f"files='{folder}/{{rank}}.txt'", f"output={folder}", "save_every=50", "steps=80"]
+    options += ["width=16", "depth=1", "context=8", "optimizer.local_steps=4"]
+    whole, resumed = (run_ranks(2, printed_by_rank, "text.py", *options) for _ in range(2))
+    assert resumed == whole
+    assert all(printed[f"held-out loss of rank {rank}"] < 1.5 for rank, printed in enumerate(whole))

@@ -65,6 +65,14 @@ class Inference:
 
 
 @dataclass(frozen=True)
+class RunRecord:
+    converged: bool
+    topology: Topology
+    history: list[dict[str, Any]]
+    penalty: dict[str, float]
+
+
+@dataclass(frozen=True)
 class Fit:
     """A finished run."""
 

@@ -19,6 +19,13 @@ DATA_TEXTS = (
     *("time", "weights", "formula"),
 )
 DATA_MAPPINGS = ("reference", "missing_values")  # {column:value}
+# Settings that the first release lacked, at the values that say what it did.
+IMPLIED_SETTINGS = {
+    "optimizer.local_steps": 1,
+    "optimizer.compression": None,
+    "optimizer.weight_decay": 0.0,
+    "schedule.decay": 0.0,
+}
 
 
 @dataclass
@@ -47,6 +54,24 @@ class MLPSettings:
     holdout: float
 
 
+@dataclass
+class TextSettings:
+    width: int
+    depth: int
+    heads: int
+    context: int
+    batch_size: int
+    holdout: float
+
+
+@dataclass
+class StepSchedule:
+    decay: float = 0.0  # the share of the run over which the step falls to zero
+
+    def factor(self, iteration: int, iterations: int) -> float:
+        return min(1.0, (iterations - iteration) / (self.decay * iterations))
+
+
 @dataclass(kw_only=True)
 class Settings:
     recipe: str
@@ -55,6 +80,8 @@ class Settings:
     topology: TopologySettings
     optimizer: dict[str, Any]
     mlp: MLPSettings | None = None
+    text: TextSettings | None = None
+    schedule: StepSchedule = field(default_factory=StepSchedule)
     model: str | None = None
     agents: int | None
     seed: int
@@ -69,7 +96,9 @@ class Settings:
 
     def identity(self) -> dict[str, Any]:
         """What, besides the data, decides the iterates. A resumed run must keep all of it."""
-        return self._flat("recipe", "penalty", "topology", "optimizer", "mlp", "seed")
+        return self._flat(
+            "recipe", "penalty", "topology", "optimizer", "schedule", "mlp", "text", "seed"
+        )
 
     def check_agreement(self, world: World) -> None:
         """Refuse ranks that would solve different problems, or stop at different times."""
@@ -162,3 +191,16 @@ def _check(settings: Settings) -> None:
             count("Each of mlp.hidden", width, "For example: 'mlp.hidden=[64,32]'.", least=1)
         count("mlp.batch_size", settings.mlp.batch_size, "It is rows per agent.", least=1)
         number("mlp.holdout", settings.mlp.holdout, "It is a share.", high=1.0, allow_low=True)
+    if (text := settings.text) is not None:
+        for name in ("width", "depth", "heads", "context", "batch_size"):
+            count(f"text.{name}", getattr(text, name), "See docs/configuration.md.", least=1)
+        number("text.holdout", text.holdout, "It is a share.", high=1.0, allow_low=True)
+        if text.width % text.heads:
+            raise ValueError(
+                f"text.width={text.width} must be a multiple of text.heads={text.heads}."
+            )
+    if not 0 <= settings.schedule.decay <= 1:
+        raise ValueError(
+            f"schedule.decay must be from 0 to 1, got {settings.schedule.decay}. It is the share "
+            "of the run over which the step falls to zero."
+        )

@@ -6,5 +6,6 @@ sites agree on a `Schema` (agreement), which makes the matrices, and on their `S
 
 from .loading import load
 from .splits import split_rows
+from .texts import load_texts
 
-__all__ = ["load", "split_rows"]
+__all__ = ["load", "load_texts", "split_rows"]

@@ -18,11 +18,11 @@ Result = TypeVar("Result")
 _MOST_MESSAGES = 8
 
 
-def find_files(patterns: Sequence[str]) -> list[Path]:
+def find_files(patterns: Sequence[str], folders: bool = False) -> list[Path]:
     files: list[Path] = []
     for pattern in patterns:
         path = Path(pattern).expanduser()
-        if path.is_dir():
+        if path.is_dir() and not folders:
             raise UserError(
                 f"{pattern} is a folder. Name its files, as in 'data.path={path}/*.csv'."
             )
@@ -30,7 +30,7 @@ def find_files(patterns: Sequence[str]) -> list[Path]:
         found = [str(path)] if path.exists() else glob.glob(str(path), recursive=True)  # noqa: PTH207
         matches = [Path(name) for name in sorted(found, key=natural_order)]
         # Excel keeps a lock file beside each open workbook.
-        matches = [m for m in matches if not m.is_dir() and not m.name.startswith("~$")]
+        matches = [m for m in matches if (folders or not m.is_dir()) and m.name[:2] != "~$"]
         # A SAS catalog holds the labels of the data beside it.
         matches = [m for m in matches if m.suffix.lower() != CATALOG_SUFFIX] or matches
         if not matches:

@@ -11,6 +11,7 @@ from .cox import Cox
 from .families import FAMILIES
 from .linear import Linear
 from .mlp import Perceptron
+from .text import LanguageModel
 
 __all__ = ["Problem", "RunRecord", "SeparationState", "Setup", "data_settings", "look_up"]
 
@@ -19,6 +20,7 @@ _RECIPES: dict[str, tuple[type[Problem], TargetKind]] = {
     "cox": (Cox, "binary"),
     "covariance": (Covariance, "none"),
     "mlp": (Perceptron, "classes"),
+    "text": (LanguageModel, "none"),
 }
 
 

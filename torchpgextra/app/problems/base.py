@@ -6,20 +6,22 @@ With row weights, each loss is times its weight, and M is their sum.
 """
 
 import abc
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
 from ... import prox
-from ...topology import Topology
-from ..common.dataset import Dataset
+from ..common.dataset import Dataset, RunRecord
 from ..common.settings import Settings
 from ..common.world import World
+from ..data.names import counted
 from ..results.folder import Folder
 
 
@@ -54,14 +56,6 @@ class Setup:
 
 
 @dataclass(frozen=True)
-class RunRecord:
-    converged: bool
-    topology: Topology
-    history: list[dict[str, Any]]
-    penalty: dict[str, float]
-
-
-@dataclass(frozen=True)
 class SeparationState:
     """What the checks for separation have found. Its fields are part of the checkpoint format."""
 
@@ -81,10 +75,13 @@ class Problem(abc.ABC):
 
     # A fixed function, run until it converges; otherwise mini-batches, run for max_iter steps.
     full_batch = True
+    unit = "row"  # what `Site.rows` counts
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self.separation = SeparationState()
+        # What seeds each local agent's random draws. A site keeps it when its rank changes.
+        self.site_numbers = list(setup.local_agents)
         self._variables: list[_Variable] = []
 
     @abc.abstractmethod
@@ -94,6 +91,27 @@ class Problem(abc.ABC):
     @abc.abstractmethod
     def report(self, folder: Folder, record: RunRecord) -> list[str]:
         """Write the model that all agents now hold, and describe it. Collective."""
+
+    def size_in_words(self) -> str:
+        terms = len(self.setup.dataset.terms)
+        return f"{counted(self.setup.rows, 'row')} and {counted(terms, 'term')}"
+
+    def fingerprint(self) -> str:
+        """A digest of this process's rows. It stays in the checkpoint and is never sent."""
+        dataset = self.setup.dataset
+        digest = hashlib.sha256(repr((dataset.terms, dataset.classes)).encode())
+        digest.update(repr([int(site.rows) for site in dataset.sites]).encode())
+        # Data in other units standardises to the same rows, but has other coefficients.
+        arrays = [dataset.encoding.scaling.centre, dataset.encoding.scaling.factor]
+        for shard in dataset.shards:
+            table = shard.features
+            sparse = scipy.sparse.issparse(table)
+            arrays += [table.data, table.indices, table.indptr] if sparse else [table]
+            arrays += [shard.target, [] if shard.offset is None else shard.offset]
+            arrays += [column for column in (shard.weights, shard.time) if column is not None]
+        for array in arrays:
+            digest.update(np.ascontiguousarray(array, dtype="<f8").reshape(-1).data)
+        return digest.hexdigest()
 
     def why_unreliable(self) -> str | None:
         """Why the point that all agents now hold may be far from any minimiser. Collective."""
@@ -112,8 +130,11 @@ class Problem(abc.ABC):
         return [variable.values for variable in self._variables]
 
     def groups(self) -> list[dict[str, Any]]:
+        # As is usual with AdamW, biases and the scales of norms do not decay.
+        exempt = {"weight_decay": 0.0} if self.setup.settings.optimizer.get("weight_decay") else {}
         return [
             {"params": [v.values], "prox": None if v.l1 is None else prox.L1(v.l1)}
+            | (exempt if v.values[0].ndim < 2 else {})
             for v in self._variables
         ]
 

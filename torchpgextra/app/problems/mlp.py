@@ -1,8 +1,10 @@
 """A ReLU network for classification, trained on mini-batches."""
 
-import io
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,8 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .. import results
-from ..common.atomic import write_atomically, writing
-from ..common.dataset import dense
+from ..common.dataset import Shard, dense
 from ..results.folder import Folder
 from .base import Problem, RunRecord, Setup
 
@@ -21,7 +22,7 @@ _HOLDOUT_STREAM, _BATCH_STREAM = range(2)
 
 
 class Perceptron(Problem):
-    """A batch follows from the seed, the agent and the iteration, so a resumed run repeats it."""
+    """A batch follows from the seed, the site and the iteration, so a resumed run repeats it."""
 
     full_batch = False
 
@@ -30,15 +31,9 @@ class Perceptron(Problem):
         dataset, options, seed = setup.dataset, setup.settings.mlp, setup.settings.seed
         assert options is not None
         self._batch_size = options.batch_size
-        self._held_out, self._training = [], []
-        for agent, shard in zip(setup.local_agents, dataset.shards, strict=True):
-            order = np.random.default_rng([seed, _HOLDOUT_STREAM, agent]).permutation(
-                len(shard.target)
-            )
-            held_out, training = np.split(order, [int(options.holdout * len(order))])
-            self._held_out.append(held_out)
-            self._training.append(training)
-        sizes = np.array([len(rows) for rows in self._training])
+        self._holdout = options.holdout
+        rows = np.array([len(shard.target) for shard in dataset.shards])
+        sizes = rows - (self._holdout * rows).astype(int)
         self._share = setup.tensor(
             sizes * setup.agents / setup.world.total([sizes.sum()]), torch.float32
         )
@@ -54,12 +49,12 @@ class Perceptron(Problem):
 
     def data_loss(self, iteration: int) -> Callable[[], Tensor]:
         setup = self.setup
-        features = np.zeros((len(self._training), self._batch_size, self._widths[0]), np.float32)
+        features = np.zeros((len(self._rows), self._batch_size, self._widths[0]), np.float32)
         classes = np.zeros(features.shape[:2], np.int64)
-        for slot, (agent, rows) in enumerate(zip(setup.local_agents, self._training, strict=True)):
+        for slot, (number, (_, rows)) in enumerate(zip(self.site_numbers, self._rows, strict=True)):
             if len(rows):
                 random = np.random.default_rng(
-                    [setup.settings.seed, _BATCH_STREAM, agent, iteration]
+                    [setup.settings.seed, _BATCH_STREAM, number, iteration]
                 )
                 batch = random.choice(rows, self._batch_size, replace=len(rows) < self._batch_size)
                 shard = setup.dataset.shards[slot]
@@ -78,26 +73,61 @@ class Perceptron(Problem):
     def report(self, folder: Folder, record: RunRecord) -> list[str]:
         for own, trained in zip(self._model.parameters(), self.parameters, strict=True):
             own.copy_(trained[0])
+        setup = self.setup
+        own_counts = [
+            [self._count_right(shard, rows) for rows in (training, held_out)]
+            for shard, (held_out, training) in zip(setup.dataset.shards, self._rows, strict=True)
+        ]
+        counts = np.array(setup.world.gather(own_counts))
+        figures = [
+            {
+                key: value
+                for part, (right, rows) in zip(("training", "held_out"), site, strict=True)
+                for key, value in [
+                    (f"{part}_rows", rows),
+                    (f"{part}_accuracy", right / rows if rows else None),
+                ]
+            }
+            for site in [*counts.tolist(), counts.sum(0).tolist()]
+        ]
         lines, accuracies = [], {}
-        for name, chosen in [("training", self._training), ("held-out", self._held_out)]:
-            right, rows = self.setup.world.total(self._count_right(chosen))
+        for name, (right, rows) in zip(("training", "held-out"), counts.sum(0), strict=True):
             if rows:
                 accuracies[name] = float(right / rows)
-                lines.append(f"{name} accuracy: {right / rows:.4f} on {rows:,.0f} rows")
-        with self.setup.world.sharing_errors(), writing(folder.path):
+                lines.append(f"{name} accuracy: {right / rows:.4f} on {rows:,} rows")
+        widths = ", ".join(f"{width:,}" for width in self._widths)
+        training = results.Training(
+            title="Neural network",
+            headline="held_out_accuracy",
+            figures=figures,
+            model=self._saved(accuracies),
+            remarks=[
+                f"The layers' widths are {widths}.",
+                *results.remarks(replace(setup.dataset, notes=[]), record.penalty),
+            ],
+        )
+        results.write_training(folder, setup.settings, setup.dataset, training, record, setup.world)
+        with setup.world.sharing_errors():
             if folder.writer:
-                write_atomically(folder.path / "model.pt", self._saved(accuracies))
                 self._for_scoring().save(folder.path)
-                results.plot_convergence(folder.path / "convergence.png", record.history)
-        return [*lines, *results.remarks(self.setup.dataset, record.penalty)]
+        return [*lines, *results.remarks(setup.dataset, record.penalty)]
 
-    def _count_right(self, chosen: list[np.ndarray]) -> tuple[int, int]:
+    @cached_property
+    def _rows(self) -> list[list[np.ndarray]]:
+        """Each local agent's held-out rows and training rows."""
+        seed, parts = self.setup.settings.seed, []
+        for number, shard in zip(self.site_numbers, self.setup.dataset.shards, strict=True):
+            random = np.random.default_rng([seed, _HOLDOUT_STREAM, number])
+            order = random.permutation(len(shard.target))
+            parts.append(np.split(order, [int(self._holdout * len(order))]))
+        return parts
+
+    def _count_right(self, shard: Shard, rows: np.ndarray) -> tuple[int, int]:
         right = 0
-        for shard, rows in zip(self.setup.dataset.shards, chosen, strict=True):
-            for part in np.array_split(rows, 1 + len(rows) // _CHUNK_ROWS):
-                z = self._model(torch.tensor(dense(shard.features[part]), dtype=torch.float32))
-                right += int((z.argmax(1).numpy() == shard.target[part]).sum())
-        return right, sum(map(len, chosen))
+        for part in np.array_split(rows, 1 + len(rows) // _CHUNK_ROWS):
+            z = self._model(torch.tensor(dense(shard.features[part]), dtype=torch.float32))
+            right += int((z.argmax(1).numpy() == shard.target[part]).sum())
+        return right, len(rows)
 
     def _for_scoring(self) -> results.Model:
         first, *further = (
@@ -108,9 +138,9 @@ class Perceptron(Problem):
         weights, intercept = encoding.scaling.restore(*first)
         return results.Model("mlp", None, encoding.schema, weights, intercept, tuple(further))
 
-    def _saved(self, accuracies: dict[str, float]) -> bytes:
-        content, scaling = io.BytesIO(), self.setup.dataset.encoding.scaling
-        saved = {
+    def _saved(self, accuracies: dict[str, float]) -> dict[str, Any]:
+        scaling = self.setup.dataset.encoding.scaling
+        return {
             "format": MODEL_FORMAT,
             "widths": self._widths,
             "state_dict": self._model.state_dict(),
@@ -120,8 +150,6 @@ class Perceptron(Problem):
             "classes": list(map(str, self.setup.dataset.classes)),
             "accuracy": accuracies,
         }
-        torch.save(saved, content)
-        return content.getvalue()
 
 
 def sequential(widths: list[int]) -> nn.Sequential:

@@ -14,24 +14,49 @@ _BLUE, _ORANGE, _GREY = "#1f5fa8", "#c8641b", "#59636e"
 
 
 def plot_convergence(path: Path, history: History) -> bytes:
-    """Draw a run's metrics in four panels, and return the PNG that was written to `path`."""
+    """Draw a fit's metrics in four panels, and return the PNG that was written to `path`."""
+    tau = _series(history, "tau")
+    panels = {
+        "Objective": {"": _series(history, "loss")},
+        "Relative residual": {"": _series(history, "residual")},
+        "Consensus error": {"": _series(history, "consensus_error")},
+        "Step sizes": {"primal, βτ": _series(history, "beta") * tau, "dual, τ": tau},
+    }
+    return _plot(path, history, panels)
+
+
+def plot_training(path: Path, history: History) -> bytes:
+    """The same for mini-batches, which have no residual."""
+    panels = {
+        "Loss": {"": _series(history, "loss")},
+        "Gossip rounds": {"": _series(history, "gossip_rounds")},
+        "Consensus error": {"": _series(history, "consensus_error")},
+        "Step size": {"": _series(history, "beta") * _series(history, "tau")},
+    }
+    return _plot(path, history, panels, linear="Gossip rounds")
+
+
+def _series(history: History, name: str) -> np.ndarray:
+    return np.array([line.get(name) for line in history], dtype=float)
+
+
+def _plot(
+    path: Path, history: History, panels: dict[str, dict[str, np.ndarray]], linear: str = ""
+) -> bytes:
+    """The first panel is the loss. The others but `linear` have a logarithmic axis."""
     # A bare Figure needs no screen and leaves pyplot's state alone.
     from matplotlib.figure import Figure
 
-    def series(name: str) -> np.ndarray:
-        return np.array([line.get(name) for line in history], dtype=float)
-
     figure = Figure(figsize=(9.6, 5.8))
     figure.subplots_adjust(0.08, 0.09, 0.98, 0.94, wspace=0.24, hspace=0.36)
-    (loss, residual), (consensus, steps) = figure.subplots(2, 2)
-    iteration, losses, tau = series("iteration"), series("loss"), series("tau")
+    grid, losses = figure.subplots(2, 2), _series(history, "loss")
+    losses = losses[np.isfinite(losses)]
     # Early losses can be orders of magnitude above the last.
     steep = bool(len(losses) and 0 < 30 * losses.min() < losses.max())
-    _panel(loss, "Objective", iteration, {"": losses}, log=steep)
-    _panel(residual, "Relative residual", iteration, {"": series("residual")})
-    _panel(consensus, "Consensus error", iteration, {"": series("consensus_error")})
-    _panel(steps, "Step sizes", iteration, {"primal, βτ": series("beta") * tau, "dual, τ": tau})
-    for axes in (consensus, steps):
+    for axes, (title, lines) in zip(grid.flat, panels.items(), strict=True):
+        log = steep if axes is grid[0, 0] else title != linear
+        _panel(axes, title, _series(history, "iteration"), lines, log)
+    for axes in grid[1]:
         axes.set_xlabel("Iteration", color=_GREY)
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=160, facecolor="white")
@@ -39,9 +64,7 @@ def plot_convergence(path: Path, history: History) -> bytes:
     return image.getvalue()
 
 
-def _panel(
-    axes: Any, title: str, x: np.ndarray, lines: dict[str, np.ndarray], log: bool = True
-) -> None:
+def _panel(axes: Any, title: str, x: np.ndarray, lines: dict[str, np.ndarray], log: bool) -> None:
     axes.set_title(title, loc="left", fontsize=11, fontweight="bold")
     usable = {label: np.isfinite(y) & ((y > 0) | (not log)) for label, y in lines.items()}
     if not any(points.any() for points in usable.values()):

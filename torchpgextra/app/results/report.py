@@ -50,25 +50,15 @@ def write_report(
     plot: bytes,
 ) -> None:
     """`estimates` and `intercept` are in the data's own units."""
-    import jinja2
-
     schema = dataset.encoding.schema
     if schema.kind == "none":
         listed, unlisted = _pairs(dataset.terms, estimates)
     else:
         listed, unlisted = _coefficients(dataset, estimates, intercept)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__name__.rpartition(".")[0], "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"shown": shown, "exp": _exp}
     ratio = "Hazard ratio" if schema.time else _RATIOS.get(schema.kind)
     if schema.kind == "classes" and intervals is None:
         ratio = None  # the estimates are not relative to one class
-    page = environment.get_template("report.html.jinja").render(
+    page = template("report.html.jinja").render(
         title=_TITLES.get(fit.recipe, fit.recipe),
         dataset=dataset,
         schema=schema,
@@ -84,9 +74,24 @@ def write_report(
         sites=sites,
         titles=TITLES,
         plot=base64.b64encode(plot).decode(),
-        graph=_drawing(fit.topology),
+        topology=fit.topology,
+        graph=drawing(fit.topology),
     )
     write_atomically(path, page.encode(errors="replace"))
+
+
+def template(name: str) -> Any:
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__name__.rpartition(".")[0], "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"shown": shown, "exp": _exp}
+    return environment.get_template(name)
 
 
 def _coefficients(
@@ -127,7 +132,7 @@ def _exp(value: float) -> float | None:
     return math.exp(value) if abs(value) < 700 else None
 
 
-def _drawing(topology: Topology) -> dict[str, Any]:
+def drawing(topology: Topology) -> dict[str, Any]:
     """The agents on a circle of radius 100, with a hub in the middle if there is one."""
     size, edges = topology.size, topology.edges
     hubs = np.flatnonzero(np.bincount(edges.ravel(), minlength=size) == size - 1)

@@ -4,7 +4,6 @@ A rank deletes a checkpoint only when every rank has saved two later ones. So wh
 falls, and even if one file is then damaged, the ranks have an iteration in common.
 """
 
-import hashlib
 import io
 import re
 import secrets
@@ -13,14 +12,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import scipy.sparse
 import torch
 
 from ..._checks import differences
 from ..common.atomic import write_atomically, writing
-from ..common.dataset import Dataset
 from ..common.errors import UserError
+from ..common.settings import IMPLIED_SETTINGS
 from ..common.world import World
 from ..results.folder import Folder, holds_files, refusal
 from .console import log, say
@@ -28,25 +25,8 @@ from .console import log, say
 FORMAT = 2  # in format 1, the weights of an unpenalised fit were scaled but not whitened
 
 
-def fingerprint(dataset: Dataset) -> str:
-    """A digest of this process's rows. It stays in the checkpoint and is never sent."""
-    digest = hashlib.sha256(repr((dataset.terms, dataset.classes)).encode())
-    digest.update(repr([int(site.rows) for site in dataset.sites]).encode())
-    # Data in other units standardises to the same rows, but has other coefficients.
-    arrays = [dataset.encoding.scaling.centre, dataset.encoding.scaling.factor]
-    for shard in dataset.shards:
-        table = shard.features
-        sparse = scipy.sparse.issparse(table)
-        arrays += [table.data, table.indices, table.indptr] if sparse else [table]
-        arrays += [shard.target, [] if shard.offset is None else shard.offset]
-        arrays += [column for column in (shard.weights, shard.time) if column is not None]
-    for array in arrays:
-        digest.update(np.ascontiguousarray(array, dtype="<f8").reshape(-1).data)
-    return digest.hexdigest()
-
-
 class Checkpoints:
-    """Every method is collective."""
+    """Every method but `write` is collective."""
 
     def __init__(self, folder: Folder, world: World, settings: dict[str, Any], data: str) -> None:
         self.output, self._world = folder.path, world
@@ -60,6 +40,9 @@ class Checkpoints:
             "data": data,
         }
         self.newest: int | None = None
+        self._previous: int | None = None
+        self._is_confirmed = True  # whether all ranks are known to hold the newest
+        self._failure: UserError | None = None
 
     def resume(self, adopted: Sequence[str] = ()) -> dict[str, Any] | None:
         """The checkpoint of the newest common iteration; None if no work has been saved.
@@ -89,17 +72,30 @@ class Checkpoints:
             )
         return None
 
-    def save(self, iteration: int, state: dict[str, Any]) -> None:
+    def write(self, iteration: int, state: dict[str, Any]) -> None:
+        """Save without a word to the other ranks. `confirm` raises a failure on all of them."""
         if iteration == self.newest:
             return
         content = io.BytesIO()
         torch.save({**self._header, "iteration": iteration, "state": state}, content)
-        with self._world.sharing_errors(), writing(self._place):
-            self._place.mkdir(exist_ok=True)
-            write_atomically(self._file(iteration), content.getvalue())
-        log.info("Saved iteration %d.", iteration)
-        self._keep_only(self.newest, iteration)
-        self.newest = iteration
+        self._previous, self.newest, self._is_confirmed = self.newest, iteration, False
+        try:
+            with writing(self._place):
+                self._place.mkdir(exist_ok=True)
+                write_atomically(self._file(iteration), content.getvalue())
+            log.info("Saved iteration %d.", iteration)
+        except UserError as error:
+            self._failure = error
+
+    def confirm(self) -> None:
+        """Once every rank has written the same iterations, delete all but the last two."""
+        if self._is_confirmed:
+            return
+        with self._world.sharing_errors():
+            if self._failure is not None:
+                raise self._failure
+        self._keep_only(self._previous, self.newest)
+        self._is_confirmed = True
 
     def drop_older(self) -> None:
         self._keep_only(self.newest)
@@ -144,9 +140,10 @@ class Checkpoints:
             raise refusal(path, f"holds a run of {saved['ranks']} ranks, not {now['ranks']}")
         if saved["rank"] != now["rank"]:
             raise refusal(path, f"holds rank {saved['rank']}'s state under the name {file.name}")
-        # A setting that a release has added or removed is no difference.
-        names = [n for n in saved["settings"] if n in now["settings"] and n not in adopted]
-        before, after = ({name: run["settings"][name] for name in names} for run in (saved, now))
+        # Any other setting that a release has added or removed is no difference.
+        earlier = IMPLIED_SETTINGS | saved["settings"]
+        names = [name for name in earlier if name in now["settings"] and name not in adopted]
+        before, after = ({name: run[name] for name in names} for run in (earlier, now["settings"]))
         if changes := differences(before, after):
             raise refusal(path, f"holds a run with other settings ({changes} now)")
         if saved["data"] != now["data"]:

@@ -18,7 +18,7 @@ from ..common.world import World
 from ..data.names import counted, readable
 from ..problems import Problem, Setup, data_settings, look_up
 from ..results.folder import Folder, holds_files, open_folder, refusal
-from .checkpoints import Checkpoints, fingerprint
+from .checkpoints import Checkpoints
 from .console import logging_to, say
 from .exits import Exit, Stopped, deferred_signals
 from .launch import Launch, device_and_group
@@ -36,7 +36,7 @@ def fit(config: DictConfig, settings: Settings, output: Path, launch: Launch) ->
     topology, optimizer = _connect(problem, graph, group)
     with open_folder(output, world) as folder, contextlib.ExitStack() as stack:
         identity = replace(settings, topology=graph).identity()
-        checkpoints = Checkpoints(folder, world, identity, fingerprint(problem.setup.dataset))
+        checkpoints = Checkpoints(folder, world, identity, problem.fingerprint())
         saved = _saved_work(checkpoints, settings, launch)
         if saved and saved["settings"]["topology.name"] != graph.name:
             graph = replace(graph, name=saved["settings"]["topology.name"])
@@ -58,7 +58,7 @@ def fit(config: DictConfig, settings: Settings, output: Path, launch: Launch) ->
 
         signals = stack.enter_context(deferred_signals())
         stack.enter_context(logging_to(folder, world))
-        say(_introduction(problem.setup, graph.name))
+        say(_introduction(problem, graph.name))
         if loop.iteration:
             replacing = ", and replacing its results" if folder.results() else ""
             say(f"Resuming from iteration {loop.iteration} in {output}{replacing}.")
@@ -103,7 +103,10 @@ def _prepare(settings: Settings, world: World) -> tuple[Problem, ProcessGroup | 
     build, kind = look_up(settings.recipe)
     device, group = device_and_group(settings.device, world)
     agents = settings.agents if world.simulated else None
-    dataset = data.load(wanted, kind, world, agents, settings.seed)
+    if settings.recipe == "text":
+        dataset = data.load_texts(wanted, world, agents)
+    else:
+        dataset = data.load(wanted, kind, world, agents, settings.seed)
     if world.simulated:
         check_agents(len(dataset.sites))
     return build(Setup(settings, dataset, world, device)), group
@@ -132,8 +135,8 @@ def _saved_work(
     return None
 
 
-def _introduction(setup: Setup, topology: str) -> str:
-    size = f"{counted(setup.rows, 'row')} and {counted(len(setup.dataset.terms), 'term')}"
+def _introduction(problem: Problem, topology: str) -> str:
+    setup, size = problem.setup, problem.size_in_words()
     agents = counted(setup.agents, "simulated agent" if setup.world.simulated else "rank")
     return f"{setup.settings.recipe}: {size} over {agents} ({topology}, {setup.device.type})"
 

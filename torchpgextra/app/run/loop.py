@@ -12,7 +12,7 @@ from ..problems import Problem, SeparationState
 from .checkpoints import Checkpoints
 from .exits import Stopped
 from .metrics import Line, MetricsWriter, ProgressBar, from_columns, to_columns
-from .optimizer import Optimizer, as_user_error, raise_for_all
+from .optimizer import Optimizer, as_user_error, has_just_exchanged, raise_for_all
 
 # Often enough to answer Ctrl-C, and seldom enough to cost nothing beside the optimiser's messages.
 _SECONDS_BETWEEN_SYNCS = 0.25
@@ -22,7 +22,10 @@ _TOTALS = ("iteration", "gossip_rounds", "reductions", "closure_calls", "bytes_s
 
 
 class Loop:
-    """Clocks decide when ranks synchronise and save, but never what they compute."""
+    """Clocks decide when ranks synchronise and save, but never what they compute.
+
+    Ranks synchronise only straight after an exchange, so that nothing is sent in between.
+    """
 
     def __init__(self, problem: Problem, optimizer: Optimizer, checkpoints: Checkpoints) -> None:
         self._problem, self._optimizer, self._checkpoints = problem, optimizer, checkpoints
@@ -45,13 +48,18 @@ class Loop:
         return self.converged or no_minimiser or self.iteration >= self._settings.max_iter
 
     def save(self) -> None:
+        self._write()
+        self._checkpoints.confirm()
+
+    def _write(self) -> None:
         state = {
             "parameters": [values.detach() for values in self._problem.parameters],
             "optimizer": self._optimizer.state_dict(),
             "metrics": to_columns(self.history),
+            "pending": to_columns(self._pending),
             "evidence": vars(self._problem.separation),
         }
-        self._checkpoints.save(self.iteration, state)
+        self._checkpoints.write(self.iteration, state)
         self._saved_at = time.monotonic()
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -60,6 +68,7 @@ class Loop:
                 values.copy_(saved)
             self._optimizer.load_state_dict(state["optimizer"])
         self.history = from_columns(state["metrics"])
+        self._pending = from_columns(state.get("pending", {}))
         self._problem.separation = SeparationState(**state["evidence"])
 
     def restart(self, optimizer: Optimizer) -> None:
@@ -68,27 +77,25 @@ class Loop:
 
     def run(self, recorder: MetricsWriter, progress: ProgressBar, signals: list[int]) -> None:
         """Go on until `finished`, and save."""
-        schedule, interval = self._settings.checkpoint, 1
+        interval = 1
         while not self.finished:
             started, next_check = time.monotonic(), _next_check(self.iteration)
-            interval = min(interval, next_check - self.iteration)
-            if schedule.iterations:
-                interval = min(interval, schedule.iterations - self.iteration % schedule.iterations)
             try:
-                while len(self._pending) < interval and not self.finished:
-                    self._step()
+                self._advance(min(self.iteration + interval, next_check))
             except CommunicationError:
                 raise
             except PGExtraError as error:
-                # The step left no trace, so what came before it is worth keeping.
-                self._synchronise(recorder, signals, started)
-                self.save()
+                # The step left no trace, so what came before it is worth keeping. But a rank that
+                # fails between exchanges has taken fewer steps than the others.
+                if len(set(self._world.gather([self.iteration]))) == 1:
+                    self._synchronise(recorder, signals, started)
+                    self.save()
                 raise_for_all(error, self._world)
             stop, save, interval = self._synchronise(recorder, signals, started)
             progress.show(self.history[-1])
-            if self.iteration == next_check:
+            if self.iteration >= next_check:
                 self._problem.check_separation()
-            if stop or save or (schedule.iterations and self.iteration % schedule.iterations == 0):
+            if stop or save or self._is_due:
                 self.save()
             if stop:
                 raise Stopped(
@@ -96,9 +103,30 @@ class Loop:
                     f"To resume, run the same command with output={self._checkpoints.output}",
                     stop,
                 )
+        if self._pending:  # from a checkpoint between exchanges
+            self._synchronise(recorder, signals, time.monotonic())
         self.save()
 
+    @property
+    def _is_due(self) -> bool:
+        every = self._settings.checkpoint.iterations
+        return every is not None and self.iteration % every == 0
+
+    def _advance(self, until: int) -> None:
+        """Step to the end, or to the first exchange from `until` on or with a checkpoint due."""
+        while True:
+            self._step()
+            may_synchronise = self._world.simulated or has_just_exchanged(self._optimizer)
+            if self.finished or (may_synchronise and (self.iteration >= until or self._is_due)):
+                return
+            if self._is_due:
+                self._write()
+
     def _step(self) -> None:
+        if self._settings.schedule.decay:
+            factor = self._settings.schedule.factor(self.iteration, self._settings.max_iter)
+            for group in self._optimizer.param_groups:
+                group.update(lr=factor, initial_lr=1.0)
         smooth = self._problem.smooth_part(self.iteration)
         nonsmooth = self._problem.nonsmooth_part()
         losses = self._optimizer.step(smooth if self._world.simulated else lambda: smooth()[0])
@@ -128,6 +156,7 @@ class Loop:
         self.history += lines
         with self._world.sharing_errors():
             recorder.add(lines)
+        self._checkpoints.confirm()
         return max(stops), any(saves), min(intervals)
 
 

@@ -86,10 +86,12 @@ class ProgressBar:
     def __init__(self, start: int, total: int | None) -> None:
         hidden = None if local_rank() == 0 else True
         self._bar = tqdm(initial=start, total=total, disable=hidden, leave=False)
-        self._next_line = 0.0
+        self._next_line, self._has_residual = 0.0, total is None
 
     def show(self, line: Line) -> None:
-        figures = f"loss {line['loss']:.8g}, residual {line['residual']:.1e}"
+        figures = f"loss {line['loss']:.8g}"
+        if self._has_residual:  # mini-batches have no residual
+            figures += f", residual {line['residual']:.1e}"
         if not self._bar.disable:
             self._bar.set_postfix_str(figures, refresh=False)
             self._bar.update(line["iteration"] - self._bar.n)

@@ -68,11 +68,23 @@ def build_optimizer(
         "group": group,
         "timeout": setup.world.timeout,
     }
+    if problem.full_batch and arguments.get("weight_decay"):
+        raise ValueError("weight_decay is for recipe=mlp and recipe=text. Use penalty.l2.")
     if name == "pgextra":
+        if setup.settings.schedule.decay or "local_steps" in arguments:
+            raise ValueError(
+                "optimizer=pgextra has a fixed step and exchanges at every one, so it takes "
+                "neither schedule.decay nor recipe=text. Leave it out."
+            )
         return PGExtra(problem.groups(), **arguments, **placing)
     if name == "pgextra_ls":
         return PGExtraLS(problem.groups(), full_batch=problem.full_batch, **arguments, **placing)
     raise ValueError(f"There is no {name!r}. Use optimizer=pgextra_ls or optimizer=pgextra.")
+
+
+def has_just_exchanged(optimizer: Optimizer) -> bool:
+    """False between exchanges, when the other ranks expect no message."""
+    return optimizer._engine is None or not optimizer._engine.record.since_exchange
 
 
 def raise_for_all(error: PGExtraError, world: World) -> NoReturn:
