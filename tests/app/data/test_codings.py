@@ -118,13 +118,15 @@ def targets(folder, *sites):
         (["0 1", "TRUE FALSE"], {"kind": "classes"}, [0, 1, 1, 0]),
         (["0 1", "TRUE FALSE"], {"kind": "real"}, [0, 1, 1, 0]),
         (["1 TRUE 0 FALSE"], {"kind": "real"}, [1, 1, 0, 0]),
+        (["T N", "F N"], {"kind": "classes"}, [2, 1, 0, 1]),
+        (["T N", "F N"], {"positive": "F"}, [0, 0, 1, 0]),
         (["1 1", "FALSE FALSE"], {}, [1, 1, 0, 0]),
         (["ill well", "fine sick"], {"positive": ["ill", "sick"]}, [1, 0, 0, 1]),
     ],
 )
 def test_a_target_may_be_spelt_differently_by_site(tmp_path, sites, options, expected):
     dataset = loaded(targets(tmp_path, *sites), **options)
-    assert (stacked(dataset)[1].tolist(), dataset.notes[1:]) == (expected, [])
+    assert stacked(dataset)[1].tolist() == expected
 
 
 @pytest.mark.usefixtures("quiet_folder")

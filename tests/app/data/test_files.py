@@ -202,6 +202,14 @@ BAD = [
     ("a,b,y\n1,1,0\n2,1\n3,1,1\n", ", line 3: expected 3 fields"),
     ("a,y\n1,5,0\n2,5,1\n", ", line 2: expected 2 fields"),
     ('a,y,b\n1,0,x\n2,1,"x\n3,0,x\n4,1,x\n', ", line 3: a quote"),
+    (
+        "a,y\n1.5,0\n(2.5),1\n",
+        ", line 3: '(2.5)' in the column 'a' is not a number, unlike 1 other value. If it is neg",
+    ),
+    (
+        "a,y\nkg,\n1,0\n2,1\n",
+        ", line 2: 'kg' in the column 'a' is not a number, unlike 2 other values. If this row",
+    ),
     ("a,y\n1,0\n1e999,1\n", ", line 3: 'a' is infinite"),
     ("a,y\n2024-01-31,0\n2024-02-01,1\n", ", line 2: '2024-01-31' in the column 'a' is a date"),
     ("a,y\n12%,0\n15%,1\n", ", line 2: '12%' in the column 'a' is a number with a unit"),

@@ -165,6 +165,12 @@ def test_unquoted_decimal_commas_are_not_row_names(tmp_path):
     assert "line 2: expected 3 fields" in refusal(path)
 
 
+@pytest.mark.parametrize(("name", "first"), [("a", "{}.5"), ("patient_id", "{}")])
+def test_a_last_column_with_no_name_does_not_shift_the_others(tmp_path, name, first):
+    rows = "".join(f"{first.format(i)};{i % 2};{i // 4}\n" for i in range(8))
+    assert "line 2: expected 2 fields" in refusal(save(tmp_path, f"{name};y\n{rows}"))
+
+
 def bytes_of(write):
     content = io.BytesIO()
     write(content)

@@ -100,13 +100,28 @@ def test_a_model_keeps_a_level_that_is_now_a_missing_code(tmp_path):
         ("[smoke=9]", "as in 'data.missing_values={smoke:9}'"),
         *(
             (codes, "must be a list of codes")
-            for codes in ("[-1,{smoke:9}]", "{smoke:{a:9}}", "[[9,8]]", "(9,8)", "[9 8]", "[9;8]")
+            for codes in (
+                "[-1,{smoke:9}]",
+                "{smoke:{a:9}}",
+                "[[9,8]]",
+                "(9,8)",
+                "[9 8]",
+                "[9;8]",
+                "{smoke:}",
+            )
         ),
     ],
 )
 def test_codes_of_the_wrong_shape_are_refused(tmp_path, codes, message):
     arguments = [f"data.path={save(tmp_path, CODED)}", "data.target=y"]
     run(*arguments, f"data.missing_values={codes}").refused(message)
+
+
+def test_a_range_of_codes_is_not_silently_ignored(tmp_path):
+    (note,) = loaded(save(tmp_path, CODED), missing_values={"smoke": "7-9"}).notes
+    assert "No cell is '7-9'" in note
+    path = save(tmp_path, "a,y\n1,0\n<5,1\n7,1\n")
+    assert loaded(path, missing="drop", missing_values="<5").notes == []
 
 
 def with_an_emptied_site():
@@ -150,6 +165,12 @@ def test_every_recipe_ignores_an_emptied_site(tmp_path, model):
     name = "precision.csv" if "covariance" in model else "inference.csv"
     tables = [pd.read_csv(f"{folder}/{name}") for folder in ("with", "without")]
     pd.testing.assert_frame_equal(*tables, rtol=1e-6)
+
+
+def test_a_network_trains_beside_an_emptied_site(tmp_path):
+    arguments = [f"data.path={save(tmp_path, *with_an_emptied_site())}", "data.target=y"]
+    result = run("recipe=mlp", *arguments, "data.missing=drop", "mlp.holdout=0", "max_iter=3")
+    assert "on 120 rows" in result.succeeded().out
 
 
 def test_rows_with_no_exposure_and_no_events_are_left_out_and_scored_as_zero(tmp_path):

@@ -177,6 +177,7 @@ REFUSED = [
     ([], {"concentration": 0}, "a positive number"),
     ([], {"encoding": "zip"}, "a text encoding"),
     ([], {"delimiter": ";;"}, "one character"),
+    ([], {"sheet": "[1,2]"}, "one sheet's name or number"),
     ([], {"header": -1}, "a line number"),
     ([], {"features": {"a": 1}}, "a list"),
 ]

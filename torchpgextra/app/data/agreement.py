@@ -3,7 +3,6 @@
 Every function here is collective, and decides from gathered notes alone, so all ranks agree.
 """
 
-import re
 from collections import defaultdict
 from typing import Any
 
@@ -16,7 +15,7 @@ from .classes import find_classes, merge_levels, only_events
 from .columns import Labels, too_many_levels
 from .limits import FEW_LEVELS, MAX_COVARIANCE_TERMS, MAX_LEVELS, MAX_TERMS
 from .missing import check_codes
-from .names import commonest, label_key, listing, name_key, quoted, setting
+from .names import commonest, label_key, listing, name_key, named_like_an_id, quoted, setting
 from .options import EVERY_COLUMN, Options
 from .records import Records
 from .schema import Feature, Schema, Target
@@ -93,7 +92,7 @@ def agree_on_schema(
         f"{quoted(name)} looks like an ID, but is used as a number. "
         f"To leave it out, set {setting('exclude', name)}."
         for name in names
-        if name not in levels[0] and not options.features and _named_like_an_id(name)
+        if name not in levels[0] and not options.features and named_like_an_id(name)
     ]
     indices = None
     if sites[0].sparse is not None:
@@ -193,10 +192,6 @@ def _categories(name: str, sites: list[list[str]], declared: bool, notes: list[s
     if len(levels) == 1:
         notes.append(f"{quoted(name)} is {quoted(levels[0])} in every row, so it has no term.")
     return Feature(name, levels, declared and mixed_case)
-
-
-def _named_like_an_id(name: str) -> bool:
-    return re.search(r"(^|[ .-])id$|^(index|unnamed: 0)$", name_key(name)) is not None
 
 
 def check_size(schema: Schema) -> None:

@@ -46,8 +46,9 @@ def find_classes(
 ) -> Target:
     """Class 1 of a two-valued target is the event."""
     levels = merge_levels([values for _, values in sites])
-    truths = set(map(truth_of, levels))
-    if len(levels) == 1 or truths in ({True}, {False}):
+    keys = [label_key(level) for level in levels]
+    yes_or_no = _yes_or_no(set(keys))
+    if len(levels) == 1 or (yes_or_no and len(set(map(truth_of, keys))) == 1):
         raise UserError(
             f"The target {quoted(name)} is {quoted(levels[0])} in every row of every site, so "
             "there is nothing to tell apart. Check data.target."
@@ -57,8 +58,6 @@ def find_classes(
             f"The target {quoted(name)} has {len(levels):,} classes, and the limit is "
             f"{MAX_LEVELS:,}. Check data.target, or use recipe=lasso for a measurement."
         )
-    keys = [label_key(level) for level in levels]
-    yes_or_no = None not in truths
     if kind != "binary" and not (yes_or_no and len(levels) > 2):
         return Target(name, levels, {level: index for index, level in enumerate(levels)})
 
@@ -80,11 +79,17 @@ def find_classes(
     return Target(name, classes, labels)
 
 
+def _yes_or_no(keys: set[str]) -> bool:
+    """Without its opposite, a letter may mean anything: N for normal, or T for tumour."""
+    paired = all(len(keys & pair) != 1 for pair in ({"t", "f"}, {"y", "n"}))
+    return None not in map(truth_of, keys) and (paired or len(keys) == 1)
+
+
 def _event_keys(positive: Sequence[str], levels: Sequence[str]) -> set[str]:
     """Where a target is yes or no, one way to write either stands for all. Yes is the default."""
     named = {label_key(label(value)) for value in positive}
     keys = set(map(label_key, levels))
-    if None in map(truth_of, keys) or not named <= keys:
+    if not _yes_or_no(keys) or not named <= keys:
         return named
     truths = set(map(truth_of, named)) or {True}
     return {key for key in keys if truth_of(key) in truths}

@@ -11,7 +11,7 @@ from ..common.dataset import Site
 from ..common.errors import UserError
 from ..common.world import World
 from .columns import Column, Expected, Labels, Numbers
-from .missing import by_column, how_to_keep
+from .missing import by_column, how_to_keep, notes_on_ranges
 from .names import counted, listing, setting
 from .options import Options
 from .records import Records
@@ -78,6 +78,7 @@ def clean(
         for reason, count in unused.items()
         if count
     ]
+    notes += notes_on_ranges(options, {code for account in accounts for code in account["found"]})
     filled = [account for account in accounts if account["rows"]]
     if not filled:
         raise _nothing_left(accounts, missing, codes, unused, options)
@@ -125,6 +126,7 @@ def _clean(
         "dropped": int((used & ~kept).sum()),
         "missing": missing,
         "codes": {name: records.missing_codes.get(name, []) for name in missing},
+        "found": sorted({code for found in records.missing_codes.values() for code in found}),
         "unused": unused,
         "text": [name for name, column in records.columns.items() if isinstance(column, Labels)],
         "notes": table.notes,

@@ -1,5 +1,6 @@
 """Decide what each column of one file holds: numbers or labels."""
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Literal
@@ -18,6 +19,7 @@ from .options import Options
 from .table import Table
 
 _AMOUNT = r"^[-+]?(\p{Sc} ?-?\d[\d.,' ]*|\d[\d.,' ]*\p{Zs}?(%|\p{Sc}))$"
+_ACCOUNTING = r"\(\d[\d.,]*\)|\d+[.,]\d[\d.,]*-"
 _MEASUREMENT = r"^[<>≤≥~]? ?[-+]?\d[\d.,]*\D*$"
 
 Expected = Literal["numbers", "labels", "either"]
@@ -148,6 +150,10 @@ def _numbers(
         "Mend it or, if it marks a missing value, set "
         f"{column_setting('missing_values', name, cell[:60])}."
     )
+    if re.fullmatch(_ACCOUNTING, cell):
+        remedies = "If it is negative, write it with a minus sign in front."
+    elif row == 0 and words.sum() == 1 < present.sum():
+        remedies = f"If this row holds units or descriptions, delete it. Otherwise m{remedies[1:]}"
     numbers = values[present & ~words]
     kinds = len(np.unique(numbers))
     others = f"leave the column out with {setting('exclude', name)}"

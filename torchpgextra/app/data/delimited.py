@@ -15,6 +15,7 @@ import pyarrow.csv
 
 from ..common.errors import UserError
 from .header import SEARCHED_ROWS, filled, find_header, make_table, names_found, no_header
+from .names import named_like_an_id
 from .options import Options
 from .table import Origin, Table, check_width
 
@@ -142,10 +143,7 @@ def _layout(sample: str, delimiter: str, file: str, options: Options) -> _Layout
     while len(names) > width and not names[-1].strip():
         names = names[:-1]
     spare = all(not filled(row.cells[len(names) :]) for row in body if len(row.cells) == width)
-    quoted_names = sample.startswith('"')
-    row_names = not spare and _has_row_names(
-        len(names), body, delimiter == "," and not quoted_names
-    )
+    row_names = not spare and _has_row_names(names, body, delimiter, sample.startswith('"'))
     if row_names:
         names = ["", *names]
     width = max(width, len(names)) if spare else len(names)
@@ -158,15 +156,23 @@ def _layout(sample: str, delimiter: str, file: str, options: Options) -> _Layout
     return _Layout(delimiter, names, header.last_line, width, merit, row_names)
 
 
-def _has_row_names(names: int, body: list[_Record], bare_commas: bool) -> bool:
-    """Whether each row starts with a name of its own that the header has no field for."""
-    longer = [row.cells[0] for row in body if len(row.cells) == names + 1]
-    if len(longer) < 0.9 * len(body) or len(set(longer)) < len(longer):
+def _has_row_names(names: list[str], body: list[_Record], delimiter: str, quoted: bool) -> bool:
+    """Whether each row starts with a name of its own that the header has no field for.
+
+    A decimal comma or a last column with no name also adds a field, so without the quotes that R
+    puts around the header, more must speak for it.
+    """
+    longer = [row.cells for row in body if len(row.cells) == len(names) + 1]
+    first = [cells[0] for cells in longer]
+    if not longer or len(longer) < 0.9 * len(body) or len(set(first)) < len(first):
         return False
-    if not bare_commas or not all(re.fullmatch(r"-?\d{1,18}", name) for name in longer):
+    if quoted:
         return True
-    # A decimal comma also adds a field, but its whole parts do not count up for long.
-    return len(longer) >= _ROWS_THAT_COUNT_UP and longer == sorted(longer, key=int)
+    if named_like_an_id(names[0]) and len({cells[1] for cells in longer}) < len(longer):
+        return False
+    if all(re.fullmatch(r"[0-9]{1,18}", name) for name in first):
+        return len(first) >= _ROWS_THAT_COUNT_UP and first == sorted(first, key=int)
+    return delimiter != "," and not any(re.fullmatch(r"[-+\d.,eE]*", name) for name in first)
 
 
 def _read_body(text: bytes, file: str, layout: _Layout) -> tuple[list[pa.Array], np.ndarray]:
@@ -217,13 +223,15 @@ def _read_body(text: bytes, file: str, layout: _Layout) -> tuple[list[pa.Array],
 
 def _checked_lines(body: str, file: str, layout: _Layout) -> np.ndarray:
     """The line on which each record starts, found the slow way, which can name a bad one."""
-    lines = []
+    lines: list[int] = []
     for record in _records(body, layout.delimiter, file, layout.skipped_lines, strict=True):
         if len(record.cells) != layout.width and filled(record.cells):
+            named = not lines and len(record.cells) == layout.width + 1
+            hint = " If rows start with a row name, start the header with a separator." * named
             raise UserError(
                 f"{file}, line {record.first_line}: expected {layout.width} fields separated by "
                 f"{layout.delimiter!r}, but found {len(record.cells)}. Mend or delete the line; "
-                "a value that contains the separator needs quotes around it."
+                f"a value that contains the separator needs quotes around it.{hint}"
             )
         lines.append(record.first_line)
     return np.array(lines)

@@ -22,6 +22,7 @@ _SPREADSHEET_ERRORS = {"#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?",
 _STATA_AND_SAS = {f".{letter}" for letter in ["", "_", *string.ascii_letters]}
 MISSING = WORDS | {"", "?", "<NA>", "\\N"} | _SPREADSHEET_ERRORS | _STATA_AND_SAS
 
+_RANGE = r"([<>≤≥]=?|-?[\d.]+ ?(-|–|:|\.\.|to|thru)) ?-?[\d.]+"
 # Beside one of these, NA is North America.
 _REGIONS = ("EU", "EMEA", "APAC", "LATAM")
 
@@ -36,7 +37,7 @@ def without_missing(
     cells = table.column(name)
     own = options.missing_values_of(name)
     codes = [*options.missing_values.get(EVERY_COLUMN, ()), *(own or ())]
-    numbers = _as_numbers(pa.array(codes, pa.large_string()))
+    numbers = _as_numbers(pa.array(codes, pa.large_string())) if codes else np.empty(0)
     numbers = numbers[~np.isnan(numbers)]
     if pa.types.is_large_string(cells.type):
         usual = (MISSING - WORDS if own == () else MISSING).difference(levels)
@@ -85,6 +86,16 @@ def check_codes(options: Options, columns: Collection[str]) -> None:
                 f"data.missing_values has {quoted(code)}. A column's own code goes in braces, as "
                 f"in {column_setting('missing_values', pair[1], pair[2].strip())}."
             )
+
+
+def notes_on_ranges(options: Options, found: Collection[str]) -> list[str]:
+    """For codes such as 97-99 or <0 that no cell holds, and so were meant as a range."""
+    return [
+        f"No cell is {quoted(code)}, and data.missing_values takes no ranges. List each code."
+        for codes in options.missing_values.values()
+        for code in codes
+        if code not in found and re.fullmatch(_RANGE, code)
+    ]
 
 
 def keep_north_america(

@@ -29,6 +29,10 @@ def name_key(name: str) -> str:
     return re.sub(r"[ _]+", " ", unicodedata.normalize("NFKC", tidy(name)).casefold())
 
 
+def named_like_an_id(name: str) -> bool:
+    return re.search(r"(^|[ .-])id$|^(index|unnamed: 0)$", name_key(name)) is not None
+
+
 def label(text: str) -> str:
     """A category's value as it is shown: 1.0, +1 and 1 are all the code 1."""
     text = tidy(text)

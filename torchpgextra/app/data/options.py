@@ -149,7 +149,7 @@ def _checked(key: str, value: Any) -> Any:
     if key == "missing_values":
         given = value if isinstance(value, Mapping) else {EVERY_COLUMN: value}
         codes = {column: _codes(own) for column, own in given.items()}
-        if None in codes.values():
+        if None in codes.values() or (isinstance(value, Mapping) and ("",) in codes.values()):
             raise refuse(
                 "a list of codes such as [-9,unknown], or codes by column such as "
                 "{smoke:9,age:[998,999],*:-9}, where * is every column"

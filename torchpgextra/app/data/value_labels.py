@@ -107,7 +107,7 @@ def _check_same_codes(name: str, profiles: Sequence[dict[str, Any]]) -> None:
 def _notes_on_codes(
     name: str, profiles: Sequence[dict[str, Any]], codes: dict[str, float]
 ) -> list[str]:
-    if not codes or sorted(set(codes.values())) == [0, 1]:
+    if set(codes.values()) <= {0, 1}:
         return []
     text = max(codes, key=lambda text: abs(codes[text]))
     file = next(p["file"] for p in profiles if [codes[text], text] in p["labels"])
