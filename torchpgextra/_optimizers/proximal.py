@@ -203,6 +203,7 @@ class ProximalOptimizer(DecentralisedOptimizer):
         with contextlib.suppress(LookupError, TypeError, ValueError):  # the full check follows
             if SAVES_TRAFFIC in json.loads(saved["setup"]):
                 self._follow_peers()
+        self._place_proxes(self._engine_for(params))  # a prox has a vector of its own in the state
         super()._restore(params, saved, strict)
 
     def _build(self, params: list[Tensor]) -> Engine:

@@ -73,8 +73,8 @@ class Automatic(StepRule):
         return self._batches.portable() | self._proximal.portable()
 
     def memory(self, record: AutomaticRecord) -> dict[str, tuple[Tensor, bool]]:
-        own = {name: (vector, True) for name, vector in self.portable().items()}
-        return self._plain.memory(record.plain) | own
+        own = {name: (vector, True) for name, vector in self._proximal.portable().items()}
+        return self._plain.memory(record.plain) | self._batches.memory(record.batches) | own
 
     def advance(self, record: AutomaticRecord) -> tuple[AutomaticRecord, StepReport | None]:
         if record.mode == Mode.MINI_BATCH:

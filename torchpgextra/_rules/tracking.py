@@ -1,8 +1,8 @@
 """The exchange for any local rule that follows the corrected gradient c = ∇h + u.
 
-Each agent keeps a running mean z of c. At an exchange, with L = I − W,
+Each agent adds c/H to z at every step. At an exchange after K steps, with L = I − W,
 
-    x ← x − Lx,    z ← z − Lz,    u ← u − η·Lz.
+    x ← x − Lx,    u ← u − η·Lz,    z ← (1 − K/H)·(z − Lz).
 
 So Σu stays zero, and the agents' c become equal. The local rule drives them to zero, which is then
 the optimum of the sum, however the agents precondition and however many steps each takes.
@@ -17,8 +17,13 @@ from .._engine.workspace import Workspace
 from .._tensors.blocks import blocks
 
 _SHORTEST_MEMORY = 10  # of z, in steps
-_LARGEST_EIGENVALUE = 1.2  # of L; beyond it, agents overshoot each other after local steps
-_GAIN, _GAIN_WITH_LOCAL_STEPS = 0.3, 0.7  # η
+_LARGEST_EIGENVALUE = 4 / 3  # of L, as on a ring; beyond it, agents overshoot each other
+_GAIN, _GAIN_WITH_LOCAL_STEPS = 0.2, 1.1  # η
+
+
+def locality(local_steps: float) -> float:
+    """From 0 with an exchange at every step, to 1 with 16 local steps or more."""
+    return min(1.0, math.log2(max(local_steps, 1.0)) / 4)
 
 
 class Tracker:
@@ -28,6 +33,7 @@ class Tracker:
         self._work, self._momentum = work, momentum
         shared = momentum if options.local_steps == 1 else None
         self.mean = work.layout.allocate() if shared is None else shared
+        self._local_steps = options.local_steps
         self._weight = 1 / max(_SHORTEST_MEMORY, 2 * options.local_steps)
         # L = mixing·𝓛, since 𝓛 = (I − W)/2.
         self._mixing = min(2.0, _LARGEST_EIGENVALUE / (options.coupling or 1.0))
@@ -61,24 +67,31 @@ class Tracker:
         work.gossip.laplacian(sent, out, inbox, skip_nan=absent > 0)
         self._disagreement = out
 
-    def commit(self, local_steps: float) -> None:
-        """Write the exchange's outcome. `local_steps` is the mean over agents."""
-        work = self._work
+    def commit(self, local_steps: float, exchanges: int = 1) -> None:
+        """Write the exchange's outcome. `local_steps` is the mean over agents.
+
+        `exchanges` is the number of them since z was last sent, or 0 if it was not sent now.
+        """
+        work, momentum = self._work, self._momentum
         work.gossip.commit(work.x, work.lap)
-        share = min(1.0, math.log2(max(local_steps, 1.0)) / 4)
+        if not exchanges:
+            return
+        share = locality(local_steps * exchanges)
         gain = _GAIN + share * (_GAIN_WITH_LOCAL_STEPS - _GAIN)
-        means = [self.mean]
-        if self._momentum is not None and self._momentum is not self.mean:
-            means.append(self._momentum)
-        for disagreement, u, *others in blocks(self._disagreement, work.u, *means):
+        decay = max(0.0, 1 - self._weight * self._local_steps * exchanges)
+        vectors = self._disagreement, work.u, self.mean, self.mean if momentum is None else momentum
+        for disagreement, u, mean, own in blocks(*vectors):
             u.sub_(disagreement, alpha=gain * self._mixing)
-            for mean in others:
-                mean.sub_(disagreement, alpha=self._mixing)
+            mean.sub_(disagreement, alpha=self._mixing)
+            if self.mean is not momentum:  # which decays by itself
+                mean.mul_(decay)
+                if momentum is not None:
+                    own.sub_(disagreement, alpha=(1 - share / 2) * self._mixing)
 
     def observe(self, corrected: Tensor) -> None:
         """Take this step's c into z."""
         if self.mean is not self._momentum:
-            self.mean.lerp_(corrected, self._weight)
+            self.mean.add_(corrected, alpha=self._weight)
 
     def memory(self) -> dict[str, Tensor]:
         return {} if self.mean is self._momentum else {"mean_gradient": self.mean}

@@ -1,7 +1,14 @@
-"""The direction of a step: entries of at most about 1, whatever the scale of the loss."""
+"""The direction of a step, whose entries are at most about 1 whatever the scale of the loss.
 
+It is n/√v, where n is Nesterov's momentum of c, and v the running mean of c² or, if that is
+larger, n². A vector has a v for each entry, as in Adam. A matrix has one for each of its blocks, in
+which n is whitened. A parameter with a prox has a single v, since a prox takes a single step.
+"""
+
+import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,96 +16,145 @@ from torch import Tensor
 
 from ..._engine.options import GroupOptions
 from ..._tensors.layout import Layout
+from .whitening import MOST_ENTRIES, Blocks, cut, whitener
 
-_BLOCK = 64
-_MEMORY = 0.999  # of the second moments
-_POLYNOMIAL, _ITERATIONS = (3.4445, -4.775, 2.0315), 4
-_TINY = 1e-30
+# In a model with more entries in its vectors than this, so many of them share each v.
+_MANY_ENTRIES, _SHARING = 1 << 18, 64
+
+
+class _Part(NamedTuple):
+    """Some blocks of one parameter. In a vector, a block is the entries that share a v."""
+
+    index: int  # of the parameter
+    blocks: Blocks
+    moments: Tensor  # its v for this step, agents × blocks
 
 
 class Preconditioner:
-    """Matrices are whitened in blocks of rows. Vectors are scaled as by Adam."""
-
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         shapes = [param.shape[layout.simulated :] for param in layout.params]
-        self._matrices = [
-            (shape[0], shape[1:].numel())
-            if len(shape) > 1 and min(shape[0], shape[1:].numel()) > 1
-            else None
-            for shape in shapes
+        matrices = list(map(_as_matrix, shapes))
+        in_vectors = sum(s.numel() for s, m in zip(shapes, matrices, strict=True) if m is None)
+        sharing = _SHARING if in_vectors > _MANY_ENTRIES else 1
+        offsets = itertools.accumulate((shape.numel() for shape in shapes), initial=0)
+        found = [
+            (index, blocks)
+            for index, (shape, matrix, at) in enumerate(zip(shapes, matrices, offsets, strict=False))
+            for blocks in (cut(at, *matrix) if matrix else _cut_vector(at, shape.numel(), sharing))
         ]
-        self._counts = [
-            max(1, shape.numel()) if matrix is None else math.ceil(min(matrix) / _BLOCK)
-            for shape, matrix in zip(shapes, self._matrices, strict=True)
-        ]
+        counts = [blocks.shape[0] for _, blocks in found]
         self.moments = torch.zeros(
-            layout.rows, sum(self._counts), dtype=layout.dtype, device=layout.device
+            layout.rows, sum(counts), dtype=layout.dtype, device=layout.device
         )
         self._next = self.moments.clone()
+        moments = self._next.split(counts, 1)
+        self._parts = [_Part(*pair, own) for pair, own in zip(found, moments, strict=True)]
+        self._vectors = [part for part in self._parts if not matrices[part.index]]
+        self._batches = _batched([part for part in self._parts if matrices[part.index]])
+        self._tiny = torch.finfo(layout.dtype).tiny
 
     def direction(
         self,
         corrected: Tensor,
         momentum: Tensor,
+        subgradient: Tensor | None,
         groups: Sequence[GroupOptions],
-        count: np.ndarray,
+        weight: Tensor,
         out: Tensor,
     ) -> np.ndarray:
-        """Write it into `out`. Returns each parameter's and agent's prox step, for a step of 1."""
-        layout = self._layout
-        weight = (
-            torch.from_numpy((1 - _MEMORY) / (1 - _MEMORY ** np.maximum(count, 1)))
-            .to(out)
-            .unsqueeze(1)
-        )
-        prox_steps = np.zeros((len(groups), layout.rows))
-        moments = self._next.copy_(self.moments).split(self._counts, 1)
-        for index, (c, m, d) in enumerate(
-            zip(*map(layout.columns, (corrected, momentum, out)), strict=True)
-        ):
-            moment, matrix, beta = moments[index], self._matrices[index], groups[index].momentum
-            if not c.numel():
-                continue
-            if layout.proxes[index] is not None:
-                torch.lerp(c, m, beta, out=d)
-                moment.lerp_(c.square().mean(1, keepdim=True).expand_as(moment), weight)
-                level = torch.maximum(moment[:, :1], d.square().mean(1, keepdim=True))
-                metric = level.rsqrt().nan_to_num_(0, 0)
-                d.mul_(metric)
-                prox_steps[index] = (1 - beta) * metric[:, 0].cpu().numpy()
-                continue
-            torch.lerp(c, m, beta * beta, out=d)
-            if matrix is None:
-                d.div_(moment.lerp_(c.square(), weight).sqrt().add_(_TINY)).clamp_(-1, 1)
-            else:
-                _whiten_(d.unflatten(1, matrix), c.unflatten(1, matrix), moment, weight)
-        return prox_steps
+        """Write the direction into `out`. Returns 1/√v by parameter and agent, where it has a prox.
+
+        `subgradient` is the proxes' share of `momentum`, and `weight` that of this step in v.
+        """
+        proxes = self._layout.proxes
+        self._next.copy_(self.moments)
+
+        def nesterov(part: _Part, into: Tensor | None = None) -> Tensor:
+            c = part.blocks.of(corrected)
+            part.moments.lerp_(_mean_square(c), weight)
+            return torch.lerp(c, part.blocks.of(momentum), groups[part.index].momentum ** 2, out=into)
+
+        for part in self._vectors:
+            if proxes[part.index] is None:
+                n = nesterov(part, part.blocks.of(out))
+                n.mul_(self._metric(part.moments, _mean_square(n))[..., None, None])
+        for batch in self._batches:
+            if parts := [part for part in batch if proxes[part.index] is None]:
+                self._whiten(parts, list(map(nesterov, parts)), out)
+        metrics = np.zeros((len(groups), self._layout.rows))
+        if subgradient is not None:
+            vectors = [self._layout.columns(v) for v in (corrected, momentum, subgradient, out)]
+            for index, parts_ in itertools.groupby(self._parts, lambda part: part.index):
+                if proxes[index] is not None:
+                    c, m, s, n = (columns[index] for columns in vectors)
+                    torch.sub(m, s, out=n).lerp_(c, 1 - groups[index].momentum ** 2)
+                    metrics[index] = self._scale_as_one(list(parts_), c, n, weight)
+        return metrics
 
     def commit(self) -> None:
         self.moments.copy_(self._next)
 
+    def _whiten(self, parts: list[_Part], blocks: list[Tensor], out: Tensor) -> None:
+        """The Gram matrices of several parameters are inverted together, which saves calls."""
+        grams = [
+            n @ n.mT if part.blocks.by_rows else n.mT @ n
+            for part, n in zip(parts, blocks, strict=True)
+        ]
+        joined = torch.cat(grams, 1)
+        whiteners = whitener(joined.flatten(0, 1)).view_as(joined)
+        counts = [gram.shape[1] for gram in grams]
+        for part, n, gram, q in zip(parts, blocks, grams, whiteners.split(counts, 1), strict=True):
+            level = gram.diagonal(0, 2, 3).sum(2).div_(n.shape[2] * n.shape[3])
+            q = q * self._metric(part.moments, level)[..., None, None]
+            part.blocks.of(out).copy_(q @ n if part.blocks.by_rows else n @ q.mT)
 
-def _whiten_(matrix: Tensor, corrected: Tensor, moments: Tensor, weight: Tensor) -> None:
-    if matrix.shape[1] > matrix.shape[2]:
-        matrix, corrected = matrix.mT, corrected.mT
-    count = moments.shape[1]
-    pieces = zip(
-        matrix.tensor_split(count, 1),
-        corrected.tensor_split(count, 1),
-        moments.split(1, 1),
-        strict=True,
-    )
-    for block, c, moment in pieces:
-        moment.lerp_(c.square().mean((1, 2)).unsqueeze(1), weight)
-        scaled = block / block.norm(dim=(1, 2), keepdim=True).add_(_TINY)
-        gram = scaled @ scaled.mT
-        gram /= gram.norm(dim=(1, 2), keepdim=True).add_(_TINY)
-        for _ in range(_ITERATIONS):
-            factor = torch.baddbmm(gram, gram, gram, beta=_POLYNOMIAL[1], alpha=_POLYNOMIAL[2])
-            factor.diagonal(0, 1, 2).add_(_POLYNOMIAL[0])
-            scaled, gram = factor @ scaled, factor @ gram @ factor
-        level = block.square().mean((1, 2))
-        target = (level / torch.maximum(moment[:, 0], level).add_(_TINY)).sqrt()
-        gain = target / scaled.square().mean((1, 2)).sqrt().add_(_TINY)
-        block.copy_(scaled.mul_(gain.view(-1, 1, 1)))
+    def _scale_as_one(self, parts: list[_Part], c: Tensor, n: Tensor, weight: Tensor) -> np.ndarray:
+        old = torch.cat([part.moments for part in parts], 1).mean(1, keepdim=True)
+        moment = old.lerp_(_mean_square(c[:, None, None]), weight)
+        for part in parts:
+            part.moments.copy_(moment)
+        level = _mean_square(n[:, None, None])
+        metric = self._metric(moment, level).masked_fill_(moment + level == 0, 0)
+        n.mul_(metric)
+        return metric[:, 0].cpu().numpy()
+
+    def _metric(self, moments: Tensor, level: Tensor) -> Tensor:
+        return torch.maximum(moments, level).clamp_(min=self._tiny).rsqrt_()
+
+
+def _mean_square(blocks: Tensor) -> Tensor:
+    rows, columns = blocks.shape[2:]
+    if rows == columns == 1:
+        return blocks.square().flatten(1)
+    # The norm is fastest along the last axis alone.
+    return torch.linalg.vector_norm(blocks, dim=3).square_().sum(2).div_(rows * columns)
+
+
+def _as_matrix(shape: torch.Size) -> tuple[int, int] | None:
+    """A convolution's kernel has a row for each output channel."""
+    sides = [side for side in shape if side != 1]
+    return (sides[0], math.prod(sides[1:])) if len(sides) > 1 and all(sides) else None
+
+
+def _cut_vector(offset: int, entries: int, sharing: int) -> list[Blocks]:
+    found, end = [], offset + entries
+    while offset < end:
+        size = min(sharing, end - offset)
+        count = min(MOST_ENTRIES, end - offset) // size
+        found.append(Blocks(offset, (count, 1, size), (size, size, 1), by_rows=True))
+        offset += count * size
+    return found
+
+
+def _batched(parts: list[_Part]) -> list[list[_Part]]:
+    """Batches whose Gram matrices have one size, and whose entries fit in the cache."""
+    batches: list[list[_Part]] = []
+    entries = 0
+    for part in sorted(parts, key=lambda part: part.blocks.side):
+        entries += (own := math.prod(part.blocks.shape))
+        if not batches or entries > MOST_ENTRIES or part.blocks.side != batches[-1][0].blocks.side:
+            batches.append([])
+            entries = own
+        batches[-1].append(part)
+    return batches

@@ -20,16 +20,18 @@ from ..._engine.stats import START_WIDTH, StartStats
 from ..._engine.step_rule import StepReport, StepRule
 from ..._engine.workspace import Workspace
 from ..._linesearch.backtracking import Steps
-from ..._tensors.blocks import blocks, products, total
-from ..tracking import Tracker
-from .preconditioner import Preconditioner
+from ..tracking import Tracker, locality
+from .divergence import LossLevel, warn_of_divergence
+from .gradient_norm import GradientNorm
+from .local_step import SHORTEST_STEP, LocalStep
 from .step_size import POOLED, StepSize
 
 CALM = 20  # steps in which the closure must stay the same to count as fixed
 _CHECK_EVERY = 16  # steps, while it keeps changing
 _OUTER_MOMENTUM = 0.7
-_MOST_PUSH = 10.0  # a subgradient's norm, over that of the gradient
-_SHORTEST_STEP = 1e-30  # a user's prox need not accept zero
+# A model this small has h checked at every x⁺. A larger one, once it has met the edge of h's domain.
+_SMALL = 1 << 12
+_MORE_SCALARS = 8
 
 
 class MiniBatchRecord(NamedTuple):
@@ -37,16 +39,31 @@ class MiniBatchRecord(NamedTuple):
     calm: int = 0  # steps for which no local agent's closure has changed
     closure_is_fixed: bool = False  # on every rank, at the last exchange
     has_options: bool = False  # whether any rank had one that Algorithm 3 does not know
+    has_left_domain: bool = False
+    is_diverging: bool = False
+
+
+class _Scalars(NamedTuple):
+    """Each local agent's own numbers. The names are those of a saved state."""
+
+    step_size: StepSize
+    gradient_norm: GradientNorm
+    loss_level: LossLevel
+
+
+_KINDS = StepSize, GradientNorm, LossLevel
 
 
 class MiniBatch(StepRule):
     def __init__(self, work: Workspace, options: RuleOptions) -> None:
         super().__init__(work, options)
-        self._momentum = work.layout.allocate()
-        self._tracker = Tracker(work, options, self._momentum)
-        self._preconditioner = Preconditioner(work.layout)
-        shape = work.layout.rows, len(StepSize._fields)
-        self._sizes = torch.zeros(shape, dtype=torch.float64, device="cpu")
+        self._local = LocalStep(work)
+        self._tracker = Tracker(work, options, self._local.momentum)
+        self._tables = [
+            torch.zeros(work.layout.rows, len(kind._fields), dtype=torch.float64, device="cpu")
+            for kind in _KINDS
+        ]
+        self._local_steps = options.local_steps if work.transport.size > 1 else 1
 
     @staticmethod
     def applies_to(options: RuleOptions) -> bool:
@@ -54,7 +71,7 @@ class MiniBatch(StepRule):
 
     @staticmethod
     def most_scalars(options: RuleOptions) -> int:
-        return START_WIDTH + POOLED + 5
+        return START_WIDTH + POOLED + _MORE_SCALARS
 
     def fresh(self) -> MiniBatchRecord:
         return MiniBatchRecord()
@@ -63,12 +80,14 @@ class MiniBatch(StepRule):
         return MiniBatchRecord(record.steps, calm=0 if has_changed else CALM - 2)
 
     def portable(self) -> dict[str, Tensor]:
-        return self._tracker.memory() | {
-            "momentum": self._momentum,
-            "second_moments": self._preconditioner.moments,
-            "step_size": self._sizes,
-        }
+        tables = dict(zip(_Scalars._fields, self._tables, strict=True))
+        return self._tracker.memory() | self._local.portable() | tables
 
+    def memory(self, record: MiniBatchRecord) -> dict[str, tuple[Tensor, bool]]:
+        return {name: (own, True) for name, own in (self.portable() | self._local.private()).items()}
+
+    # The scalars' formulas divide by zero in branches that `np.where` then drops.
+    @np.errstate(divide="ignore", invalid="ignore", over="ignore")
     def advance(self, record: MiniBatchRecord) -> tuple[MiniBatchRecord, StepReport | None]:
         work = self._work
         work.release_trial_gradient()
@@ -81,18 +100,24 @@ class MiniBatch(StepRule):
         calm = record.calm
         if work.is_current:
             calm = 0 if start.jump2.any() else min(calm + 1, CALM)
-        size = self._propose(StepSize(*self._sizes.numpy().T.copy()), start)
+        scalars, is_kept, is_outside = self._propose(self._read(), start)
+        is_guarded = record.has_left_domain or is_outside or work.layout.entries <= _SMALL
         # The next step's loss at this point will show whether the closure has changed.
-        evaluates = calm > 0 or record.steps % _CHECK_EVERY == 0
-        if evaluates:
-            work.evaluate_trial(differentiate=False)
-        record, report = record._replace(steps=record.steps + 1, calm=calm), None
+        evaluates = is_guarded or calm > 0 or record.steps % _CHECK_EVERY == 0
+        if evaluates and ((left := self._local.evaluate_inside_domain()) < 1).any():
+            size, is_outside = scalars.step_size, True
+            scalars = scalars._replace(step_size=size._replace(step=size.step * left.clip(0.5)))
+        is_outside |= record.has_left_domain
+        record = record._replace(steps=record.steps + 1, calm=calm, has_left_domain=is_outside)
+        report = None
         if work.exchanges_now:
-            record, size, report = self._exchange(record, size, start)
+            record, scalars, report = self._exchange(record, scalars, start)
         else:
             work.raise_own_fault()
             work.is_writing = True
-        self._commit(size)
+        self._local.commit(is_kept)
+        self._tracker.observe(work.gradient)
+        self._write(scalars)
         work.accept_parameters(evaluates)
         return record, report
 
@@ -102,125 +127,104 @@ class MiniBatch(StepRule):
         work.begin_without_batch(gossip=True)
         start = StartStats(*work.start_stats().cpu().numpy())
         self._tracker.mix_(work.trial.copy_(work.x))
-        work.apply_prox(_SHORTEST_STEP)
-        size = StepSize(*self._sizes.numpy().T.copy())
-        record, size, report = self._exchange(record._replace(calm=0), size, start)
-        self._sizes.copy_(torch.from_numpy(np.stack(size, 1)))
+        work.apply_prox(SHORTEST_STEP)
+        record, scalars, report = self._exchange(record._replace(calm=0), self._read(), start)
+        self._write(scalars)
         work.accept_parameters(were_evaluated=False)
         return record, report
 
-    def _propose(self, size: StepSize, start: StartStats) -> StepSize:
-        """Move the parameters to x⁺, and leave c in `work.gradient`. No state is changed."""
-        work = self._work
-        size, clipping = size.after_gradient(np.sqrt(start.gradient2))
-        torch.addcmul(work.u, work.gradient, self._column(clipping), out=work.gradient)
-        prox_steps = self._preconditioner.direction(
-            work.gradient, self._momentum, work.groups, size.count, out=work.trial
-        )
-        length = size.length
-        if size.probes.any():
-            size = self._probed(size, prox_steps * length, start, is_usual=clipping == 1)
-        self._move(length, prox_steps, size)
-        return size.steered(max(group.lr for group in work.groups))
+    def _propose(self, old: _Scalars, start: StartStats) -> tuple[_Scalars, np.ndarray, bool]:
+        """Move the parameters to x⁺, and change no state.
 
-    def _probed(
-        self, size: StepSize, prox_steps: np.ndarray, start: StartStats, is_usual: np.ndarray
-    ) -> StepSize:
-        """Measure h's curvature along the whole move, from its values at both ends and halfway.
-
-        Values alone are used, since the closure may have clipped its gradient.
+        Also returns whose c should be remembered, and whether a probe left h's domain.
         """
-        work, layout = self._work, self._work.layout
-        points = list(zip(layout.params, layout.parts(work.x), strict=True))
-
-        def to_end() -> None:
-            for (param, x), direction in zip(points, layout.columns(work.trial), strict=True):
-                param.copy_(direction.mul(self._column(-size.length)).view_as(x).add_(x))
-            layout.prox_(None, np.maximum(prox_steps, _SHORTEST_STEP))
-
-        def to_middle() -> None:
-            for param, x in points:
-                param.lerp_(x.to(param.dtype), 0.5)
-
-        end, middle = (work.probe(move).cpu().numpy() for move in (to_end, to_middle))
-        slope = total(products(pair) for pair in blocks(work.gradient, work.trial))[0]
-        losses = start.loss, middle, end
-        return size.after_probe(losses, slope.cpu().numpy(), work.objective.eps, is_usual)
-
-    def _move(self, length: np.ndarray, prox_steps: np.ndarray, size: StepSize) -> None:
-        """Turn the direction in `work.trial` into x⁺, and load it."""
-        work, layout = self._work, self._work.layout
-        lengths = self._column(length)
-        for out, x, group in zip(
-            layout.columns(work.trial), layout.columns(work.x), work.groups, strict=True
-        ):
-            if group.weight_decay:
-                out.add_(x, alpha=group.weight_decay)
-            torch.addcmul(x, out, lengths, value=-group.lr, out=out)
+        work, local, is_outside = self._work, self._local, False
+        norm, has_gradient = np.sqrt(start.gradient2), start.gradient2 > 0
+        norms, clipping, weight = old.gradient_norm.after(norm, has_dual=start.u2 > 0)
+        scale = self._scale(start)
+        size = old.step_size.started(scale, has_gradient)
+        length = size.length(self._local_steps)
+        local.find_direction(clipping, weight)
+        every = np.where(norms.seen <= 4, 1, np.where(norms.seen <= 128, 4, 8))
+        if (probes := has_gradient & (clipping == 1) & (norms.seen % every == 0)).any():
+            probe = local.probe(start.loss, length)
+            size, safety = size.after_probe(probe, length, self._rounding(start), probes)
+            length, is_outside = length * safety, not np.isfinite(probe.end).all()
+        local.descend(length)
         if work.exchanges_now:
-            has_outer = self._options.local_steps > 1 and work.transport.size > 1
-            self._tracker.mix_(work.trial, _OUTER_MOMENTUM * has_outer)
-        work.load_trial()
-        if any(prox is not None for prox in layout.proxes):
-            steps = prox_steps * np.outer([group.lr for group in work.groups], length)
-            self._apply_proxes(np.maximum(steps, _SHORTEST_STEP), size)
-
-    def _apply_proxes(self, steps: np.ndarray, size: StepSize) -> None:
-        """Also add each prox's subgradient to c, which is then zero at the solution."""
-        work, layout = self._work, self._work.layout
-        work.apply_final_prox(steps)
-        for index, (param, prox) in enumerate(zip(layout.params, layout.proxes, strict=True)):
-            if prox is not None:
-                corrected, after = (layout.columns(v)[index] for v in (work.gradient, work.trial))
-                pushed = param.reshape(layout.rows, -1).double() - after
-                # A constraint's push over a very short step would swamp everything else.
-                limit = corrected.norm(dim=1) + self._column(size.gradient_norm)[:, 0]
-                gain = torch.minimum(
-                    torch.from_numpy(1 / steps[index]).to(pushed),
-                    _MOST_PUSH * limit / pushed.norm(dim=1),
-                )
-                corrected.add_(pushed.mul_(gain.nan_to_num_(0).unsqueeze(1)))
-        work.load_trial()
+            self._tracker.mix_(work.trial, _OUTER_MOMENTUM * locality(self._local_steps))
+        local.load(length, norms.recent)
+        # Outer momentum lengthens the steps, so they must be shorter to begin with.
+        target = norms.share * (1 - 0.4 * locality(self._local_steps))
+        taken = size.length(self._local_steps) * min(self._factor, 1.0)
+        size = size.steered(taken, scale, target, has_gradient)
+        level = old.loss_level.after(start.loss, has_gradient)
+        return _Scalars(size, norms, level), weight > 0, is_outside
 
     def _exchange(
-        self, record: MiniBatchRecord, size: StepSize, local: StartStats
-    ) -> tuple[MiniBatchRecord, StepSize, StepReport]:
+        self, record: MiniBatchRecord, scalars: _Scalars, local: StartStats
+    ) -> tuple[MiniBatchRecord, _Scalars, StepReport]:
         """Sum the scalars, gossip the mean gradient, and write the dual."""
         work, options, agents = self._work, self._options, self._work.transport.size
-        pooled = size.pooled() * (not work.is_relaying)
-        own = torch.from_numpy(np.concatenate([np.stack(local), pooled]).sum(1))
+        size, norms, levels = scalars
+        pooled = np.vstack([size.pooled(), norms.recent**2, levels.level, levels.limit])
+        own = np.vstack([*local, pooled * (not work.is_relaying)]).sum(1)
         extra = [
             work.is_relaying,
             options.local_steps,
             # Weight decay has no objective that an exact rule could minimise.
             record.calm < CALM or any(group.weight_decay for group in work.groups),
             options.saves_traffic or any(group != GroupOptions() for group in work.groups),
-            max(group.lr for group in work.groups) * (not work.is_relaying),
+            self._factor * (not work.is_relaying),
         ]
-        sums = work.sum(own, [work.layout.rows * value for value in extra])
-        start = StartStats(*sums[:START_WIDTH].tolist())
-        absent, local_steps, changing, with_options, factors = sums[-len(extra) :].tolist()
+        sums = work.sum(torch.from_numpy(own), [work.layout.rows * value for value in extra])
+        start, others = StartStats(*sums[:START_WIDTH].tolist()), sums[-_MORE_SCALARS:].tolist()
+        gradient2, level, limit, absent, local_steps, changing, with_options, factors = others
         self._tracker.exchange(absent)
+        present = max(agents - absent, 1)
+        if level > limit and not record.is_diverging:
+            warn_of_divergence(level / present, limit / present)
 
         work.is_writing = True
         self._tracker.commit(local_steps / agents)
-        size = size.adopted(sums[START_WIDTH : START_WIDTH + POOLED])
-        # Batches with no gradient at all say nothing of the next ones.
-        is_fixed = not changing and start.gradient2 > 0
-        record = record._replace(closure_is_fixed=is_fixed, has_options=with_options > 0)
-        steps = Steps(1.0, float(size.length[0]) * factors / max(agents - absent, 1))
+        drift = start.u2 / gradient2 if gradient2 else 0.0
+        size = size.adopted(sums[START_WIDTH:-_MORE_SCALARS], drift)
+        record = record._replace(
+            # Batches with no gradient at all say nothing of the next ones.
+            closure_is_fixed=not changing and start.gradient2 > 0,
+            has_options=with_options > 0,
+            is_diverging=record.is_diverging or level > limit,
+        )
+        length = size.length(local_steps / agents if agents > 1 else 1)
+        steps = Steps(1.0, float(length[0]) * factors / present)
         disagreement = 2 * math.sqrt(start.lap2 / start.x2) if start.x2 else 0.0
-        return record, size, StepReport(steps, 0, None, start, consensus_error=disagreement)
+        report = StepReport(steps, 0, None, start, consensus_error=disagreement)
+        return record, scalars._replace(step_size=size), report
 
-    def _commit(self, size: StepSize) -> None:
-        work, layout = self._work, self._work.layout
-        for momentum, corrected, group in zip(
-            layout.columns(self._momentum), layout.columns(work.gradient), work.groups, strict=True
-        ):
-            momentum.lerp_(corrected, 1 - group.momentum)
-        self._tracker.observe(work.gradient)
-        self._preconditioner.commit()
-        self._sizes.copy_(torch.from_numpy(np.stack(size, 1)))
+    @property
+    def _factor(self) -> float:
+        return max(group.lr for group in self._work.groups)
 
-    def _column(self, by_agent: np.ndarray) -> Tensor:
-        return torch.from_numpy(by_agent).to(self._work.x).unsqueeze(1)
+    def _scale(self, start: StartStats) -> np.ndarray:
+        """The size of an entry of x. At zero, of a move that would undo the whole loss."""
+        guess = np.where(start.magnitude > 0, start.magnitude / np.sqrt(start.gradient2), 1.0)
+        norm = np.where(start.x2 > 0, np.sqrt(start.x2), np.nan_to_num(guess, posinf=1.0))
+        return norm / math.sqrt(max(self._work.layout.entries, 1))
+
+    def _rounding(self, start: StartStats) -> np.ndarray:
+        """What the rounding of h and of x may put into a second difference of h.
+
+        Under autocast it must be a typical error and not a bound, or no curvature would show.
+        """
+        layout = self._work.layout
+        of_loss = self._work.objective.eps + 2 * layout.eps + 16 * torch.finfo(layout.dtype).eps
+        of_x = 4 * layout.eps * np.sqrt(start.x2 * start.gradient2 / max(layout.entries, 1))
+        return of_loss * start.magnitude + of_x
+
+    def _read(self) -> _Scalars:
+        size, norms, levels = (table.numpy().T.copy() for table in self._tables)
+        return _Scalars(StepSize(*size), GradientNorm(*norms), LossLevel(*levels))
+
+    def _write(self, scalars: _Scalars) -> None:
+        for table, fields in zip(self._tables, scalars, strict=True):
+            table.numpy().T[:] = fields

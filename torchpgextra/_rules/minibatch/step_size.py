@@ -1,83 +1,111 @@
-"""Each agent's step, steered by the curvature that its probes show. A heuristic, with no proof."""
+"""Each agent's step σ, steered by the curvature that its probes show. A heuristic, with no proof.
+
+Along a move, q is the share of the predicted decrease that curvature takes back; the batch's loss
+is least at q = 1/2. σ starts short, grows while q is small, and is then annealed.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-_FIRST_STEP = 1e-4
-_WILD = 3.0  # a gradient's norm over its running mean
-_LOW, _HIGH = 0.25, 0.5  # of the curvature's share of the predicted decrease
-_GAIN, _GROWTH = 0.05, 1.1
-_SEARCH, _ANNEALING = 500, 200  # steps
+# Of σ over the parameters' root mean square. A pretrained model with a new head starts on a
+# plateau, where q alone would let σ grow until it wipes out the weights.
+_FIRST_STEP, _LONGEST_STEP = 1e-3, 0.12
+_TARGET = 0.35  # of q before annealing
+# A network's curvature rises to meet a shorter step, so steering q down can shrink σ without end.
+# Above the first of these values of q, σ falls to half its peak; only above the second, further.
+_HIGH, _UNSTABLE = 0.3, 0.8
+_UNSAFE = 2.0  # the q of a single move
+_GAIN, _GROWTH = 0.05, 1.1  # in one step
+_SEARCH, _ANNEALING = 500, 100  # steps
 
-POOLED = 7
+POOLED = 9
+
+
+class Probe(NamedTuple):
+    """What a move along the direction showed, for each local agent."""
+
+    start: np.ndarray  # h before the move
+    middle: np.ndarray
+    end: np.ndarray
+    given: np.ndarray  # ⟨g, Δ⟩, with g as the closure gave it
+    predicted: np.ndarray  # ⟨c, Δ⟩, with the prox's subgradient in c
 
 
 class StepSize(NamedTuple):
     """Arrays with an entry for each local agent. All are zero before its first step."""
 
-    count: np.ndarray  # type: ignore[assignment]
     step: np.ndarray
-    ceiling: np.ndarray
-    age: np.ndarray
+    peak: np.ndarray
+    age: np.ndarray  # steps taken
+    searched: np.ndarray  # steps in which q was not far below its target
+    # Running means, for a σ of 1: h's second derivative over 2, and the three slopes.
     curvature: np.ndarray
-    slope: np.ndarray
-    gradient_norm: np.ndarray
+    predicted: np.ndarray
+    given: np.ndarray
+    measured: np.ndarray
+    drift: np.ndarray  # ‖u‖²/‖∇h‖² over all agents: how much of a gradient the others undo
 
-    @property
-    def length(self) -> np.ndarray:
-        return self.step / np.sqrt(1 + self.count / _ANNEALING)
+    def started(self, scale: np.ndarray, counts: np.ndarray) -> "StepSize":
+        """At the start of a step. `scale` is the size of an entry of x."""
+        step = np.where(self.step > 0, self.step, _FIRST_STEP * scale * counts)
+        return self._replace(step=step, peak=np.maximum(self.peak, step), age=self.age + counts)
 
-    @property
-    def probes(self) -> np.ndarray:
-        every = np.select([self.count <= 16, self.count <= 128], [1, 4], 8)
-        return (np.round(self.count) - 1) % every == 0
-
-    def after_gradient(self, norm: np.ndarray) -> tuple["StepSize", np.ndarray]:
-        """Count a step, and return the factor that clips its gradient."""
-        usual = np.where(self.gradient_norm > 0, self.gradient_norm, norm)
-        with np.errstate(all="ignore"):
-            clipping = np.where(norm > _WILD * usual, _WILD * usual / norm, 1.0)
-            usual = np.where(norm > 0, usual + 0.05 * (norm * clipping - usual), usual)
-        step = np.where(self.step > 0, self.step, _FIRST_STEP)
-        return self._replace(count=self.count + 1, step=step, gradient_norm=usual), clipping
+    def length(self, local_steps: int) -> np.ndarray:
+        """σ, annealed, and shortened where agents with unlike data would drift apart."""
+        apart = 1 + 8 * (np.sqrt(local_steps) - 1) * self.drift**2
+        return self.step / np.sqrt(1 + self.age / _ANNEALING) / apart
 
     def after_probe(
-        self, losses: tuple[np.ndarray, ...], slope: np.ndarray, eps: float, is_usual: np.ndarray
-    ) -> "StepSize":
-        start, middle, end = losses
-        with np.errstate(all="ignore"):
-            second = 2 * abs(start + end - 2 * middle) - 8 * eps * abs(start)
-            curvature = np.maximum(second, 0) / self.length**2
-        is_finite = np.isfinite(curvature)
-        weight = (self.probes & is_usual & is_finite) * np.where(self.count <= 128, 0.25, 0.125)
-        return self._replace(
-            step=np.where(is_finite, self.step, self.step / 2),
-            curvature=self.curvature
-            + weight * (np.where(is_finite, curvature, 0) - self.curvature),
-            slope=self.slope + weight * (abs(slope) - self.slope),
-        )
+        self, probe: Probe, length: np.ndarray, rounding: np.ndarray, counts: np.ndarray
+    ) -> tuple["StepSize", np.ndarray]:
+        """Also returns the factor that makes this move safe."""
+        start, middle, end, given, predicted = probe
+        # Far along a loss that grows linearly, only the rise shows that the move was too long.
+        bend = np.maximum(2 * abs(start + end - 2 * middle), (end - start) * (given < 0))
+        bend = np.maximum(bend - rounding, 0)
+        measured = 4 * middle - 3 * start - end
+        measured = np.where(measured * given > 0, measured, given)
+        slope = np.maximum.reduce([abs(predicted), abs(given), self.predicted * length])
+        most = _UNSAFE * slope * np.fmax(self.measured / self.given, 1)
+        if (is_first := self.given == 0).any():
+            most = np.where(is_first, np.maximum(most, _UNSAFE * abs(measured)), most)
+        is_inside = np.isfinite(bend)
+        safety = np.where(is_inside, np.where(bend > most, np.maximum(most / bend, 0.1), 1.0), 0.5)
+        sample = np.array([np.minimum(bend, 2 * most) / length, predicted, given, measured]) / length
+        means = np.array([self.curvature, self.predicted, self.given, self.measured])
+        moved = means + np.where(self.age < 128, 0.25, 0.125) * (abs(sample) - means)
+        means = np.where(counts & is_inside & (length > 0), moved, means)
+        step = np.where(counts & ~is_inside, self.step / 2, self.step)
+        size = StepSize(step, self.peak, self.age, self.searched, *means, self.drift)
+        return size, np.where(counts | ~is_inside, safety, 1.0)
 
-    def steered(self, factor: float) -> "StepSize":
-        share = self.step * self.curvature / (self.slope + 1e-300) + 1e-9
-        taken = share * factor * self.length / self.step + 1e-300
-        change = (np.maximum(_LOW / share, 1) * np.minimum(_HIGH / taken, 1)) ** _GAIN
-        step = self.step * np.where(self.slope > 0, change.clip(0.5, _GROWTH), 1.0)
-        age = self.age + (share > _LOW / 10)
-        ceiling = np.where(age < _SEARCH, np.maximum(self.ceiling, step), self.ceiling)
-        return self._replace(step=np.minimum(step, ceiling), ceiling=ceiling, age=age)
+    def steered(
+        self, taken: np.ndarray, scale: np.ndarray, target: np.ndarray, counts: np.ndarray
+    ) -> "StepSize":
+        """After a move of length `taken`. `target` is a factor on the q to grow towards."""
+        # Clipping in the closure shrinks the gradient's slopes, but not the measured one.
+        clipping = np.where(self.measured > 0, self.given / self.measured, 1.0)
+        q_of_one = clipping * self.curvature / self.predicted
+        q, q_taken = q_of_one * self.step, q_of_one * taken
+        growth = np.minimum(_TARGET * target / q, _HIGH / q_taken) ** _GAIN
+        ceiling = np.where(self.searched < _SEARCH, np.inf, self.peak)
+        grown = np.minimum.reduce([self.step * growth.clip(1, _GROWTH), ceiling, _LONGEST_STEP * scale])
+        eased = np.maximum(self.step * np.minimum(_HIGH / q_taken, 1) ** _GAIN, self.peak / 2)
+        step = np.where(q_taken > _HIGH, np.minimum(eased, self.step), np.maximum(grown, self.step))
+        step = step * np.clip(_UNSTABLE / q_taken, 1e-6, 1) ** _GAIN
+        counts = counts & (self.predicted > 0)
+        step, searched = np.where(counts, step, self.step), counts & (q > _TARGET * target / 10)
+        return self._replace(step=step, searched=self.searched + searched)
 
     def pooled(self) -> np.ndarray:
-        """What an exchange sums, as `POOLED` × agents."""
-        logs = np.log(np.maximum([self.step, self.ceiling], 1e-300))
-        return np.stack(
-            [np.ones_like(self.step), *logs, self.count, self.age, self.curvature, self.slope]
-        )
+        """What an exchange sums, as `POOLED` × agents. An agent that has not started adds 0."""
+        sums = [np.ones_like(self.step), np.log(self.step), np.log(self.peak), *self[2:-1]]
+        return np.where(self.step > 0, sums, 0.0)
 
-    def adopted(self, sums: np.ndarray) -> "StepSize":
-        step, ceiling, count, age, curvature, slope = np.outer(
-            sums[1:] / sums[0], np.ones_like(self.step)
-        )
-        return StepSize(
-            count, np.exp(step), np.exp(ceiling), age, curvature, slope, self.gradient_norm
-        )
+    def adopted(self, sums: np.ndarray, drift: float) -> "StepSize":
+        """The agents' mean state."""
+        if not sums[0]:
+            return self
+        means = [*np.exp(sums[1:3] / sums[0]), *(sums[3:] / sums[0]), min(drift, 1.0)]
+        return StepSize(*np.outer(means, np.ones_like(self.step)))
