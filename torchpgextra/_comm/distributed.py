@@ -79,13 +79,11 @@ class DistributedTransport(Transport):
         return message.to(tensor.device)
 
     def _exchange(
-        self, x: Tensor, out: Tensor, scratch: Tensor, skip_nan: bool
+        self, x: Tensor, out: Tensor, scratch: Tensor
     ) -> contextlib.AbstractContextManager[None]:
         def add_flow(inbox: Tensor, weight: float) -> None:
             for own, theirs, result in blocks(x, inbox, out):
                 flow = theirs.sub_(own).mul_(-weight / 2)
-                if skip_nan:
-                    flow.nan_to_num_(0)
                 if inbox is not out:
                     result.add_(flow)
 
@@ -93,13 +91,13 @@ class DistributedTransport(Transport):
 
     @contextlib.contextmanager
     def _exchange_compressed(
-        self, message: Tensor, quantizer: Quantizer, out: Tensor, skip_nan: bool
+        self, message: Tensor, quantizer: Quantizer, out: Tensor
     ) -> Iterator[None]:
         def add_flow(inbox: Tensor, weight: float) -> None:
             pairs = zip(quantizer.decode(message), quantizer.decode(inbox), strict=True)
             for (columns, own), (_, theirs) in pairs:
                 flow = own.sub_(theirs).mul_(weight / 2)
-                out[:, columns].add_(flow.nan_to_num_(0) if skip_nan else flow)
+                out[:, columns].add_(flow)
 
         out.zero_()
         with self._in_waves(message, [], add_flow):

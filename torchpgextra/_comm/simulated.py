@@ -33,24 +33,22 @@ class SimulatedTransport(Transport):
         return tensor
 
     @contextlib.contextmanager
-    def _exchange(self, x: Tensor, out: Tensor, scratch: Tensor, skip_nan: bool) -> Iterator[None]:
+    def _exchange(self, x: Tensor, out: Tensor, scratch: Tensor) -> Iterator[None]:
         yield
-        self._apply_laplacian(x, out, skip_nan)
+        self._apply_laplacian(x, out)
 
     @contextlib.contextmanager
     def _exchange_compressed(
-        self, message: Tensor, quantizer: Quantizer, out: Tensor, skip_nan: bool
+        self, message: Tensor, quantizer: Quantizer, out: Tensor
     ) -> Iterator[None]:
         yield
         for columns, values in quantizer.decode(message):
-            self._apply_laplacian(values, out[:, columns], skip_nan)
+            self._apply_laplacian(values, out[:, columns])
 
-    def _apply_laplacian(self, x: Tensor, out: Tensor, skip_nan: bool) -> None:
+    def _apply_laplacian(self, x: Tensor, out: Tensor) -> None:
         out.zero_()
         for tails, heads, weights in self._edges(x):
             flow = x.index_select(0, tails).sub_(x.index_select(0, heads)).mul_(weights)
-            if skip_nan:
-                flow.nan_to_num_(0)
             out.index_add_(0, tails, flow).index_add_(0, heads, flow.neg_())
 
     def _reduce(self, scalars: Tensor) -> Tensor:

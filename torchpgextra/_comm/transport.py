@@ -33,24 +33,19 @@ class Transport(abc.ABC):
         self.traffic = Traffic()
         self._links = links  # vectors that this process's agents send per round
 
-    def gossiping(
-        self, x: Tensor, out: Tensor, scratch: Tensor, skip_nan: bool = False
-    ) -> AbstractContextManager[None]:
-        """Leave 𝓛x in `out`. The block runs meanwhile, and must touch none of the three.
-
-        With `skip_nan`, an agent that sends NaN is left out, as if its edges were cut.
-        """
-        return self._round(x, out, self._exchange(x, out, scratch, skip_nan))
+    def gossiping(self, x: Tensor, out: Tensor, scratch: Tensor) -> AbstractContextManager[None]:
+        """Leave 𝓛x in `out`. The block runs meanwhile, and must touch none of the three."""
+        return self._round(x, out, self._exchange(x, out, scratch))
 
     def gossiping_compressed(
-        self, message: Tensor, quantizer: Quantizer, out: Tensor, skip_nan: bool = False
+        self, message: Tensor, quantizer: Quantizer, out: Tensor
     ) -> AbstractContextManager[None]:
         """`gossiping` for the vector that `message` stands for."""
-        exchange = self._exchange_compressed(message, quantizer, out, skip_nan)
+        exchange = self._exchange_compressed(message, quantizer, out)
         return self._round(message, out, exchange)
 
-    def gossip(self, x: Tensor, out: Tensor, scratch: Tensor, skip_nan: bool = False) -> None:
-        with self.gossiping(x, out, scratch, skip_nan):
+    def gossip(self, x: Tensor, out: Tensor, scratch: Tensor) -> None:
+        with self.gossiping(x, out, scratch):
             pass
 
     def sum(self, scalars: Tensor) -> np.ndarray:
@@ -93,12 +88,12 @@ class Transport(abc.ABC):
 
     @abc.abstractmethod
     def _exchange(
-        self, x: Tensor, out: Tensor, scratch: Tensor, skip_nan: bool
+        self, x: Tensor, out: Tensor, scratch: Tensor
     ) -> AbstractContextManager[None]: ...
 
     @abc.abstractmethod
     def _exchange_compressed(
-        self, message: Tensor, quantizer: Quantizer, out: Tensor, skip_nan: bool
+        self, message: Tensor, quantizer: Quantizer, out: Tensor
     ) -> AbstractContextManager[None]: ...
 
     @abc.abstractmethod

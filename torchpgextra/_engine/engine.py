@@ -43,6 +43,7 @@ class Engine:
         self.work = Workspace(transport, objective, options, rule.most_scalars(options))
         self.rule = rule(self.work, options)
         self.record = Record(self.rule.fresh())
+        self.must_exchange = False  # whether to, however few local steps have been taken
         self.is_granted = False  # whether the next step starts from `rule.granted`
         # After a state of other agents was loaded, and until Σu is zero again: how many of the
         # local agents found a state of their own in it.
@@ -51,7 +52,7 @@ class Engine:
 
     @property
     def exchange_is_due(self) -> bool:
-        return self.work.is_relaying or self.record.since_exchange + 1 >= self.options.local_steps
+        return self.must_exchange or self.record.since_exchange + 1 >= self.options.local_steps
 
     @property
     def has_request(self) -> bool:

@@ -80,14 +80,14 @@ class Gossip:
             self.sent_lap.copy_(lap)
         self.has_copy = True
 
-    def laplacian(self, vector: Tensor, out: Tensor, scratch: Tensor, skip_nan: bool) -> None:
+    def laplacian(self, vector: Tensor, out: Tensor, scratch: Tensor) -> None:
         """Leave 𝓛·vector in `out`. 𝓛 acts on the rounded values, so the rows sum to zero."""
         if self._quantizer is None:
-            self._transport.gossip(vector, out, scratch, skip_nan)
+            self._transport.gossip(vector, out, scratch)
             return
         self._quantizer.encode(vector, self._other_message)
         message = self._other_message
-        with self._transport.gossiping_compressed(message, self._quantizer, out, skip_nan):
+        with self._transport.gossiping_compressed(message, self._quantizer, out):
             pass
 
     def memory(self, is_started: bool) -> dict[str, tuple[Tensor, bool]]:

@@ -47,12 +47,16 @@ class Lockstep:
 
     def relay(self, engine: Engine, closure: Callable[[], Any], member: Member) -> None:
         """Answer one announcement of the ranks that still have batches."""
-        engine.work.is_relaying = True
+        engine.work.is_relaying = engine.must_exchange = True
         try:
             with self._guarding(engine):
-                self._take_part(engine, closure, member)
+                has_exchanged = self._take_part(engine, closure, member) is not None
+                engine.must_exchange = False
+                # The local steps come after the exchange, while the others take theirs.
+                while has_exchanged and not engine.exchange_is_due:
+                    self._engine_step(engine, closure)
         finally:
-            engine.work.is_relaying = False
+            engine.work.is_relaying = engine.must_exchange = False
 
     def state_was_loaded(self, strict: bool) -> None:
         self.needs_handshake, self._is_half_written, self.is_lenient = True, False, not strict

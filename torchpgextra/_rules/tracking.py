@@ -54,17 +54,12 @@ class Tracker:
                 change.sub_(work.lap[:, columns] - gossip.sent_lap[:, columns], alpha=self._mixing)
                 point[:, columns].add_(change, alpha=outer_momentum)
 
-    def exchange(self, absent: float) -> None:
-        """Gossip z, after the step's reduction. It overwrites `work.trial`.
-
-        `absent` ranks have run out of batches. Their z is stale, so they are left out, and their
-        duals go on standing for their data.
-        """
+    def exchange(self) -> None:
+        """Gossip z, after the step's reduction. It overwrites `work.trial`."""
         work = self._work
-        sent = work.gradient.fill_(math.nan) if work.is_relaying else self.mean
         # Where x̂ is kept, 𝓛x̂ is needed until `commit`.
         out, inbox = (work.trial, self._inbox) if work.gossip.keeps_copy else (work.lap, work.trial)
-        work.gossip.laplacian(sent, out, inbox, skip_nan=absent > 0)
+        work.gossip.laplacian(self.mean, out, inbox)
         self._disagreement = out
 
     def commit(self, local_steps: float, exchanges: int = 1) -> None:

@@ -15,6 +15,7 @@ from .._engine.stats import START_WIDTH, StartStats
 from .._engine.step_rule import StepReport, StepRule
 from .._engine.workspace import Workspace
 from .._linesearch.backtracking import Steps
+from .stand_in import StandIn
 from .tracking import Tracker
 
 
@@ -28,6 +29,7 @@ class Wrapped(StepRule):
         assert options.wrapped is not None
         self._optimizer = options.wrapped
         self._tracker = Tracker(work, options, momentum=None)
+        self._stand_in = StandIn(work, self._tracker.mean)
         closure = inspect.signature(type(self._optimizer).step).parameters.get("closure")
         self._needs_closure = closure is not None and closure.default is closure.empty
 
@@ -50,20 +52,26 @@ class Wrapped(StepRule):
 
     def advance(self, record: WrappedRecord) -> tuple[WrappedRecord, StepReport | None]:
         work = self._work
-        has_batch = not (work.is_relaying or work.ignores_gradients)
-        (work.begin if has_batch else work.begin_without_batch)(gossip=work.exchanges_now)
+        has_gradient = not (work.ignores_gradients or (work.is_relaying and self._needs_closure))
+        if not has_gradient:
+            work.begin_without_batch(gossip=work.exchanges_now)
+        elif work.is_relaying:
+            self._stand_in.begin()
+        else:
+            self._stand_in.end()
+            work.begin(gossip=work.exchanges_now)
         local, report = work.start_stats(), None
         if work.exchanges_now:
             report, local_steps = self._exchange(local)
         else:
             work.raise_own_fault()
         work.is_writing = True
-        if has_batch:
+        if has_gradient:
             work.gradient.add_(work.u)
         if work.exchanges_now:
             self._tracker.commit(local_steps)
-        if has_batch:
-            with self._corrected_gradients():
+        if has_gradient:
+            with self._corrected_gradients(), self._following_the_schedule():
                 self._step_wrapped()
         work.accept_parameters(were_evaluated=False)
         return record, report
@@ -77,9 +85,10 @@ class Wrapped(StepRule):
         own = [work.is_relaying, self._options.local_steps, 0.0 if work.is_relaying else rate]
         sums = work.sum(local.sum(1), [work.layout.rows * value for value in own]).tolist()
         start, (absent, local_steps, rates) = StartStats(*sums[:START_WIDTH]), sums[START_WIDTH:]
-        self._tracker.exchange(absent)
+        self._tracker.exchange()
         disagreement = 2 * math.sqrt(start.lap2 / start.x2) if start.x2 else 0.0
         steps = Steps(1.0, rates / max(agents - absent, 1))
+        self._stand_in.others_lr = steps.tau
         return StepReport(steps, 0, None, start, consensus_error=disagreement), local_steps / agents
 
     @contextlib.contextmanager
@@ -94,6 +103,19 @@ class Wrapped(StepRule):
         finally:
             for param, gradient in zip(layout.params, given, strict=True):
                 param.grad = gradient
+
+    @contextlib.contextmanager
+    def _following_the_schedule(self) -> Iterator[None]:
+        groups = self._optimizer.param_groups if self._work.is_relaying else []
+        rates = [(group, group["lr"]) for group in groups if group.get("lr")]
+        factor = self._stand_in.lr_factor(float(rates[0][1])) if rates else 1.0
+        try:
+            for group, rate in rates:
+                group["lr"] = rate * factor
+            yield
+        finally:
+            for group, rate in rates:
+                group["lr"] = rate
 
     def _as_gradient(self, corrected: Tensor, param: Tensor) -> Tensor | None:
         # An optimiser leaves alone a parameter that no agent uses, weight decay included.

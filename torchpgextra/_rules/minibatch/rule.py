@@ -20,10 +20,11 @@ from ..._engine.stats import START_WIDTH, StartStats
 from ..._engine.step_rule import StepReport, StepRule
 from ..._engine.workspace import Workspace
 from ..._linesearch.backtracking import Steps
+from ..stand_in import StandIn
 from ..tracking import Tracker, locality
 from .divergence import LossLevel, warn_of_divergence
 from .gradient_norm import GradientNorm
-from .local_step import SHORTEST_STEP, LocalStep
+from .local_step import LocalStep
 from .step_size import POOLED, StepSize
 
 CALM = 20  # steps in which the closure must stay the same to count as fixed
@@ -59,6 +60,7 @@ class MiniBatch(StepRule):
         super().__init__(work, options)
         self._local = LocalStep(work)
         self._tracker = Tracker(work, options, self._local.momentum)
+        self._stand_in = StandIn(work, self._tracker.mean)
         self._tables = [
             torch.zeros(work.layout.rows, len(kind._fields), dtype=torch.float64, device="cpu")
             for kind in _KINDS
@@ -84,7 +86,9 @@ class MiniBatch(StepRule):
         return self._tracker.memory() | self._local.portable() | tables
 
     def memory(self, record: MiniBatchRecord) -> dict[str, tuple[Tensor, bool]]:
-        return {name: (own, True) for name, own in (self.portable() | self._local.private()).items()}
+        return {
+            name: (own, True) for name, own in (self.portable() | self._local.private()).items()
+        }
 
     # The scalars' formulas divide by zero in branches that `np.where` then drops.
     @np.errstate(divide="ignore", invalid="ignore", over="ignore")
@@ -93,6 +97,7 @@ class MiniBatch(StepRule):
         work.release_trial_gradient()
         if work.is_relaying:
             return self._relay(record)
+        self._stand_in.end()
         work.begin(gossip=work.exchanges_now)
         if not record.steps:
             work.check_repeatable(not_repeatable)
@@ -121,14 +126,26 @@ class MiniBatch(StepRule):
         work.accept_parameters(evaluates)
         return record, report
 
-    def _relay(self, record: MiniBatchRecord) -> tuple[MiniBatchRecord, StepReport]:
-        """An exchange for a rank that has no batch. It follows its neighbours."""
-        work = self._work
-        work.begin_without_batch(gossip=True)
-        start = StartStats(*work.start_stats().cpu().numpy())
-        self._tracker.mix_(work.trial.copy_(work.x))
-        work.apply_prox(SHORTEST_STEP)
-        record, scalars, report = self._exchange(record._replace(calm=0), self._read(), start)
+    def _relay(self, record: MiniBatchRecord) -> tuple[MiniBatchRecord, StepReport | None]:
+        """A step for a rank that has run out of batches, at the others' length."""
+        work, scalars, report = self._work, self._read(), None
+        factor = self._stand_in.lr_factor(self._factor)
+        work.groups = [group._replace(lr=group.lr * factor) for group in work.groups]
+        self._stand_in.begin()
+        start, ones = StartStats(*work.start_stats().cpu().numpy()), np.ones(work.layout.rows)
+        length = scalars.step_size.length(self._local_steps)
+        self._local.find_direction(clipping=ones, weight=0 * ones)
+        self._local.descend(length)
+        if work.exchanges_now:
+            self._tracker.mix_(work.trial, _OUTER_MOMENTUM * locality(self._local_steps))
+        self._local.load(length, scalars.gradient_norm.recent)
+        record = record._replace(calm=0)
+        if work.exchanges_now:
+            record, scalars, report = self._exchange(record, scalars, start)
+        else:
+            work.raise_own_fault()
+        self._local.commit(is_kept=ones)
+        self._tracker.observe(work.gradient)
         self._write(scalars)
         work.accept_parameters(were_evaluated=False)
         return record, report
@@ -180,8 +197,9 @@ class MiniBatch(StepRule):
         sums = work.sum(torch.from_numpy(own), [work.layout.rows * value for value in extra])
         start, others = StartStats(*sums[:START_WIDTH].tolist()), sums[-_MORE_SCALARS:].tolist()
         gradient2, level, limit, absent, local_steps, changing, with_options, factors = others
-        self._tracker.exchange(absent)
+        self._tracker.exchange()
         present = max(agents - absent, 1)
+        self._stand_in.others_lr = factors / present
         if level > limit and not record.is_diverging:
             warn_of_divergence(level / present, limit / present)
 
