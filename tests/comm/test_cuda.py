@@ -62,7 +62,11 @@ def assert_one_wait_per_trial(device, counting_waits):
         with counting_waits() as waits:
             for x, y in data[10:]:
                 opt.step(lambda model=model, x=x, y=y: cross_entropy(model(x), y))
-        assert len(waits) == opt.info.closure_calls - before - len(data[10:]), waits
+        trials, steps = opt.info.closure_calls - before - len(data[10:]), len(data[10:])
+        # On mini-batches a probe's two trials share a wait. The start, the prox's steps and the
+        # reduction each have one.
+        probes = (trials - steps) // 2
+        assert len(waits) == (trials if options else 4 * steps + probes), waits
 
 
 class WouldWait(TorchFunctionMode):

@@ -98,7 +98,10 @@ class TestHealthySteps:
 def test_a_step_costs_one_round_and_one_reduction_per_trial(watched, mode):
     """So the watch for faults, and `converged`, cost nothing."""
     for step in watched[1][mode, NARROW][1:]:
-        assert len(named([step], "send")) == len(PATH.neighbours(1))
+        rounds = 1
+        if mode == "mini-batches" and step[1].iteration > 2:
+            rounds = 2  # the mean gradient travels too
+        assert len(named([step], "send")) == rounds * len(PATH.neighbours(1))
         assert len(named([step], "allreduce")) == 1 + step[1].backtracks
 
 

@@ -4,6 +4,7 @@ The frameworks are imported in the ranks, because both keep state for the whole 
 """
 
 import os
+import warnings
 
 import pytest
 import torch
@@ -99,8 +100,9 @@ def through_lightning(rank, folder):
         fit(strategy=DDPStrategy)
     with pytest.raises(ValueError, match="manual optimisation instead of accumulate_grad_batches"):
         fit(accumulate_grad_batches=2)
-    with pytest.warns(UserWarning, match="gradient_clip_val"):
-        fit(gradient_clip_val=100.0, max_steps=1)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", message=".*gradient_clip_val")
+        fit(gradient_clip_val=100.0, max_steps=4)
     return results
 
 

@@ -72,7 +72,10 @@ def test_clipping_warns_once_even_before_it_bites(clip):
 
     model = mlp()
     with pytest.warns(UserWarning, match="Remove gradient clipping") as caught:
-        train(PGExtraLS(model), model, batches(3), clipping)
+        train(PGExtraLS(model, beta=1.0), model, batches(3), clipping)
+    assert len(caught) == 1
+    with pytest.warns(UserWarning, match="Remove gradient clipping") as caught:
+        train(PGExtraLS(model), model, batches(1) * 5, clipping)
     assert len(caught) == 1
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -16,8 +16,10 @@ NO_GRAD_SCALER = (
 
 
 @contextlib.contextmanager
-def warning_of_edited_gradients(params: Sequence[Tensor]) -> Iterator[None]:
-    """Clipping makes the step collapse. It only warns, since `grad /= n` may be sound."""
+def noting_edited_gradients(
+    params: Sequence[Tensor], on_edit: Callable[[], None]
+) -> Iterator[None]:
+    """Call `on_edit` if the block changes a gradient after `backward`."""
     as_left: dict[Tensor, tuple[Tensor, int]] = {}
 
     def note(param: Tensor) -> None:
@@ -32,13 +34,19 @@ def warning_of_edited_gradients(params: Sequence[Tensor]) -> Iterator[None]:
         param.grad is not None and (param.grad is not grad or grad._version != version)
         for param, (grad, version) in as_left.items()
     ):
-        warnings.warn(
-            "The closure changes the gradients after backward. Unless they are still those of the "
-            "loss that it returns, the step size will collapse. Remove gradient clipping "
-            "(clip_grad_norm_, Lightning's gradient_clip_val): the linesearch bounds the step. "
-            "Apply any scaling to the loss, before backward.",
-            stacklevel=1,
-        )
+        on_edit()
+
+
+def warn_of_edited_gradients() -> None:
+    """Clipping collapses an exact rule's step. It only warns, since `grad /= n` may be sound."""
+    warnings.warn(
+        "The closure changes the gradients after backward. Unless they are still those of the "
+        "loss that it returns, the step size will collapse. Remove gradient clipping "
+        "(clip_grad_norm_, Lightning's gradient_clip_val): it is harmless only on mini-batches "
+        "with beta='auto', and here the linesearch bounds the step. Apply any scaling to the loss, "
+        "before backward.",
+        stacklevel=1,
+    )
 
 
 @contextlib.contextmanager

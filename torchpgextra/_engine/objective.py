@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from .._tensors.layout import Layout
 from . import precision
-from .gradient_checks import no_accumulation_onto, warning_of_edited_gradients
+from .gradient_checks import no_accumulation_onto, noting_edited_gradients, warn_of_edited_gradients
 from .replay import SideEffects
 
 _LARGE = 1 << 16
@@ -25,6 +25,8 @@ class Objective:
         self.calls = 0
         self.eps = layout.eps  # the rounding of h, which autocast can make coarser
         self.gradients: Sequence[Tensor | None] | None = None  # of the last call, if it gave any
+        self.allows_clipping = False  # whether the step rule bears gradients that are not h's
+        self._edits_gradients = False  # and nobody has been told
         self.layout, self.module, self._replay_randomness = layout, module, replay_randomness
         self._calls_backward: bool | None = None  # None until the closure has given a gradient
         self._needs_graph = False  # as a loss with a gradient penalty does, even for its value
@@ -132,7 +134,7 @@ class Objective:
             with torch.set_grad_enabled(with_graph):
                 with contextlib.ExitStack() as stack:
                     if is_new:
-                        stack.enter_context(warning_of_edited_gradients(params))
+                        stack.enter_context(noting_edited_gradients(params, self._note_edits))
                     if is_new and self._can_be_watched:
                         stack.enter_context(precision.watching(dtypes))
                     if leftover is not None and leftover.numel():
@@ -145,6 +147,17 @@ class Objective:
         if is_new and self._calls_backward is not None:
             self.eps = max(self.eps, precision.rounding(loss, dtypes, self.layout, self.module))
         return loss
+
+    def demand_true_gradients(self) -> None:
+        """Warn, once, if the closure changes its gradients after `backward`."""
+        if self._edits_gradients:
+            self._edits_gradients = False
+            warn_of_edited_gradients()
+
+    def _note_edits(self) -> None:
+        self._edits_gradients = True
+        if not self.allows_clipping:
+            self.demand_true_gradients()
 
     def _collect_gradients(self, loss: Tensor, into: Tensor | None) -> None:
         params = self.layout.params

@@ -203,7 +203,6 @@ class ProximalOptimizer(DecentralisedOptimizer):
         with contextlib.suppress(LookupError, TypeError, ValueError):  # the full check follows
             if SAVES_TRAFFIC in json.loads(saved["setup"]):
                 self._follow_peers()
-        self._place_proxes(self._engine_for(params))  # a prox has a vector of its own in the state
         super()._restore(params, saved, strict)
 
     def _build(self, params: list[Tensor]) -> Engine:
@@ -212,6 +211,7 @@ class ProximalOptimizer(DecentralisedOptimizer):
         layout = Layout(params, self._placement.agents, wide=rule.needs_float64)
         objective = Objective(layout, self._module, replay_randomness=not options.full_batch)
         engine = Engine(rule, options, objective, self._placement.transport())
+        self._place_proxes(engine)  # they decide which vectors a state has
         if self._dual0 is not None and not self.info.iteration:
             layout.gather([self._dual0.get(param) for param in params], engine.work.u)
         return engine
@@ -253,7 +253,8 @@ class ProximalOptimizer(DecentralisedOptimizer):
                 checked_prox(prox, self._placement.agents)
             layout.proxes = proxes
             # The acceleration's history would go on extrapolating the old problem.
-            self._lockstep.must_restart |= self._has_stepped and engine.work.reuse
+            is_running = engine is self._engine and self._has_stepped
+            self._lockstep.must_restart |= is_running and engine.work.reuse
 
     def _checked_dual(self, dual0: Any) -> dict[Tensor, Tensor]:
         params = self._all_parameters()

@@ -37,6 +37,7 @@ class Automatic(StepRule):
         self._plain = Algorithm3(work, options)
         self._batches = MiniBatch(work, options)
         self._proximal = LocalProximal(work, options)
+        work.objective.allows_clipping = True  # until the closure proves to be fixed
 
     @staticmethod
     def applies_to(options: RuleOptions) -> bool:
@@ -89,6 +90,8 @@ class Automatic(StepRule):
         if report is None:
             return record, None
         if not report.start.jump2:
+            if record.calm == CALM - 1 and report.start.gradient2:
+                self._work.objective.demand_true_gradients()
             return record._replace(calm=min(record.calm + 1, CALM)), report
         if record.calm < CALM or record.mode == Mode.LOCAL_PROXIMAL:
             record = self._in_batches(record, has_changed=True)

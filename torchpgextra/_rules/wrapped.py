@@ -18,9 +18,14 @@ from .._linesearch.backtracking import Steps
 from .stand_in import StandIn
 from .tracking import Tracker
 
+# Without local steps, z travels at only one exchange in so many. It changes slowly.
+_SEND_EVERY = 4
+
 
 class WrappedRecord(NamedTuple):
     """The wrapped optimiser keeps its own state."""
+
+    unsent: int = 0  # exchanges since z was last sent
 
 
 class Wrapped(StepRule):
@@ -39,7 +44,7 @@ class Wrapped(StepRule):
 
     @staticmethod
     def most_scalars(options: RuleOptions) -> int:
-        return START_WIDTH + 3
+        return START_WIDTH + 4
 
     def fresh(self) -> WrappedRecord:
         return WrappedRecord()
@@ -62,34 +67,39 @@ class Wrapped(StepRule):
             work.begin(gossip=work.exchanges_now)
         local, report = work.start_stats(), None
         if work.exchanges_now:
-            report, local_steps = self._exchange(local)
+            report, local_steps, exchanges = self._exchange(local, record.unsent + 1)
+            record = WrappedRecord(0 if exchanges else record.unsent + 1)
         else:
             work.raise_own_fault()
         work.is_writing = True
         if has_gradient:
             work.gradient.add_(work.u)
         if work.exchanges_now:
-            self._tracker.commit(local_steps)
+            self._tracker.commit(local_steps, exchanges)
         if has_gradient:
             with self._corrected_gradients(), self._following_the_schedule():
                 self._step_wrapped()
         work.accept_parameters(were_evaluated=False)
         return record, report
 
-    def _exchange(self, local: Tensor) -> tuple[StepReport, float]:
-        """Mix the parameters. Returns the report, and the agents' mean `local_steps`."""
+    def _exchange(self, local: Tensor, unsent: int) -> tuple[StepReport, float, int]:
+        """Mix the parameters. Also returns the arguments of `Tracker.commit`."""
         work, agents = self._work, self._work.transport.size
         self._tracker.mix_(work.trial.copy_(work.x))
         work.load_trial()
         rate = float(self._optimizer.param_groups[0].get("lr") or 0.0)
-        own = [work.is_relaying, self._options.local_steps, 0.0 if work.is_relaying else rate]
+        own = [work.is_relaying, self._options.local_steps, rate * (not work.is_relaying), unsent]
         sums = work.sum(local.sum(1), [work.layout.rows * value for value in own]).tolist()
-        start, (absent, local_steps, rates) = StartStats(*sums[:START_WIDTH]), sums[START_WIDTH:]
-        self._tracker.exchange()
+        start = StartStats(*sums[:START_WIDTH])
+        absent, local_steps, rates, waited = sums[START_WIDTH:]
+        is_due = local_steps > agents or waited >= _SEND_EVERY * agents
+        if is_due:
+            self._tracker.exchange()
         disagreement = 2 * math.sqrt(start.lap2 / start.x2) if start.x2 else 0.0
         steps = Steps(1.0, rates / max(agents - absent, 1))
         self._stand_in.others_lr = steps.tau
-        return StepReport(steps, 0, None, start, consensus_error=disagreement), local_steps / agents
+        report = StepReport(steps, 0, None, start, consensus_error=disagreement)
+        return report, local_steps / agents, round(waited / agents) * is_due
 
     @contextlib.contextmanager
     def _corrected_gradients(self) -> Iterator[None]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_WILD = 3.0  # a norm over the recent ones
+_WILD = 5.0  # a norm over the usual one. Clipping nearer to it would bias rare examples away.
 _SHORT_MEMORY, _LONG_MEMORY = 20, 1000  # steps
 # Steps shrink with the gradient, but only so far. Then the larger gradients are forgotten.
 _LEAST_SHARE = 0.1
@@ -23,7 +23,9 @@ class GradientNorm(NamedTuple):
         """How much of the usual norm is left."""
         return np.where(self.usual > self.recent, self.recent / self.usual, 1.0)
 
-    def after(self, norm: np.ndarray, has_dual: np.ndarray) -> tuple["GradientNorm", np.ndarray, np.ndarray]:
+    def after(
+        self, norm: np.ndarray, has_dual: np.ndarray
+    ) -> tuple["GradientNorm", np.ndarray, np.ndarray]:
         """Also returns the factor that clips this gradient, and its weight in long means.
 
         Nothing can show whether the first gradient is wild, so it gets no weight.
@@ -31,7 +33,8 @@ class GradientNorm(NamedTuple):
         is_seen = norm > 0
         seen = self.seen + is_seen
         recent = np.where(is_seen & (seen <= 2), np.fmin(norm, self._first), self.recent)
-        clipping = np.where(norm > _WILD * recent, _WILD * recent / norm, 1.0)
+        limit = _WILD * np.maximum(recent, self.usual)
+        clipping = np.where(norm > limit, limit / norm, 1.0)
         norm = norm * clipping
         recent = recent + is_seen * (norm - recent) / _SHORT_MEMORY
         memory = np.where(self.share < _LEAST_SHARE, _SHORT_MEMORY, _LONG_MEMORY)

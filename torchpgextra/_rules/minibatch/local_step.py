@@ -1,21 +1,20 @@
 """An agent's own move, from c = ∇h + u. It changes no state until `commit`."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._engine.workspace import Workspace
-from ..._linesearch.backtracking import no_step_found
 from ..._tensors.blocks import blocks, products, total
 from .preconditioner import Preconditioner
 from .step_size import Probe
 
-SHORTEST_STEP = 1e-30  # a user's prox need not accept zero
+_SHORTEST_STEP = 1e-30  # a user's prox need not accept zero
 _LONGEST_DECAY_STEP = 0.01  # σ has the units of x, and weight decay none
 _MOST_PUSH = 10.0  # a subgradient's norm, over that of the gradient
-_MOST_HALVINGS = 40
+MOST_HALVINGS = 40
 
 
 class LocalStep:
@@ -50,7 +49,8 @@ class LocalStep:
         """
         work, layout = self._work, self._work.layout
         points = list(zip(layout.params, layout.parts(work.x), strict=True))
-        lengths, slopes = self._column(length), np.zeros((2, layout.rows))
+        lengths = self._column(length)
+        slopes = torch.zeros(2, layout.rows, dtype=torch.float64, device=layout.device)
 
         def to_end() -> None:
             for (param, x), direction in zip(points, layout.parts(work.trial), strict=True):
@@ -59,15 +59,15 @@ class LocalStep:
                     torch.addcmul(x, direction, own, value=-1, out=param)
                 else:
                     param.copy_(x - direction * own)
-            layout.prox_(None, np.maximum(self._metrics * length, SHORTEST_STEP))
-            slopes[:] = self._slopes(length)
+            layout.prox_(None, np.maximum(self._metrics * length, _SHORTEST_STEP))
+            slopes.copy_(self._slopes(length))
 
         def to_middle() -> None:
             for param, x in points:
                 param.lerp_(x.to(param.dtype), 0.5)
 
-        end, middle = (work.probe(move).cpu().numpy() for move in (to_end, to_middle))
-        return Probe(loss, middle, end, *slopes)
+        end, middle = map(work.probe, (to_end, to_middle))
+        return Probe(loss, *torch.stack([middle, end, *slopes]).cpu().numpy())
 
     def descend(self, length: np.ndarray) -> None:
         """Turn the direction into the point that it leads to, before mixing and the prox."""
@@ -79,7 +79,9 @@ class LocalStep:
         ):
             torch.addcmul(x, out, lengths, value=-group.lr, out=out)
             if group.weight_decay:
-                out.addcmul_(x, (decay_steps * (group.lr * group.weight_decay)).clamp_(max=1), value=-1)
+                out.addcmul_(
+                    x, (decay_steps * (group.lr * group.weight_decay)).clamp_(max=1), value=-1
+                )
 
     def load(self, length: np.ndarray, gradient_norm: np.ndarray) -> None:
         """Apply the proxes and move the parameters to x⁺. Each subgradient is added to c."""
@@ -89,7 +91,7 @@ class LocalStep:
         if not self._with_prox:
             return
         steps = self._metrics * np.outer([group.lr for group in work.groups], length)
-        steps = np.maximum(steps, SHORTEST_STEP)
+        steps = np.maximum(steps, _SHORTEST_STEP)
         work.attempt(lambda: layout.prox_(None, steps))
         for index in self._with_prox:
             param, before = layout.params[index], layout.columns(work.trial)[index]
@@ -102,18 +104,19 @@ class LocalStep:
             corrected.add_(pushed.mul_(gain.nan_to_num_(0).unsqueeze(1)))
 
     def evaluate_inside_domain(self) -> np.ndarray:
-        """Evaluate h at x⁺, moving back towards x while it is not finite. Returns what is left."""
-        work, layout = self._work, self._work.layout
-        left = np.ones(layout.rows)
+        """Evaluate h at x⁺, moving halfway back to x while it is not finite.
+
+        Returns each agent's halvings, which are `MOST_HALVINGS` if they were in vain.
+        """
+        work = self._work
+        halvings = np.zeros(work.layout.rows)
         work.evaluate_trial(differentiate=False)
-        for _ in range(_MOST_HALVINGS):
-            is_outside = ~np.isfinite(work.trial_loss.cpu().numpy())
-            if work.has_failed or not is_outside.any():
-                return left
-            left[is_outside] /= 2
-            work.probe(lambda: self._halve(is_outside))  # noqa: B023
-        work.require(work.trial_loss.isfinite(), lambda _: no_step_found())
-        return left
+        while halvings.max() < MOST_HALVINGS and not work.has_failed:
+            if not (is_outside := ~np.isfinite(work.trial_loss.cpu().numpy())).any():
+                break
+            halvings += is_outside
+            work.probe(partial(self._halve, is_outside))
+        return halvings
 
     def commit(self, is_kept: np.ndarray) -> None:
         """Take c into the running means. For an agent that is not `is_kept`, c counts as zero."""
@@ -139,25 +142,25 @@ class LocalStep:
     def _with_prox(self) -> list[int]:
         return [index for index, prox in enumerate(self._work.layout.proxes) if prox is not None]
 
-    def _slopes(self, length: np.ndarray) -> np.ndarray:
+    def _slopes(self, length: np.ndarray) -> Tensor:
         """⟨g, Δ⟩ and ⟨c + subgradient, Δ⟩, for the move Δ from x to the parameters."""
         work, layout = self._work, self._work.layout
         along = total(
             products((c, d), (u, d)) for c, u, d in blocks(work.gradient, work.u, work.trial)
         )
-        corrected, dual = -length * along.cpu().numpy()
-        pushed = 0.0
+        corrected, dual = along * torch.from_numpy(-length).to(along)
+        pushed = torch.zeros_like(dual)
         for index in self._with_prox:
             c, u, d, x = (
                 layout.columns(v)[index] for v in (work.gradient, work.u, work.trial, work.x)
             )
             move = layout.params[index].reshape(layout.rows, -1) - x
             bent = torch.addcmul(move, d, self._column(length))  # what the prox added
-            found = products((c, bent), (u, bent), (move, bent)).cpu().numpy()
+            found = products((c, bent), (u, bent), (move, bent))
             corrected, dual = corrected + found[0], dual + found[1]
             step = self._metrics[index] * length
-            pushed = pushed - np.where(step > 0, found[2] / step, 0.0)
-        return np.array([corrected - dual, corrected + pushed])
+            pushed -= found[2] * torch.from_numpy(np.where(step > 0, 1 / step, 0.0)).to(found)
+        return torch.stack([corrected - dual, corrected + pushed])
 
     def _halve(self, is_outside: np.ndarray) -> None:
         layout = self._work.layout

@@ -1,8 +1,8 @@
-"""The direction of a step, whose entries are at most about 1 whatever the scale of the loss.
+"""The direction of a step, whose entries are at most about 1/2 whatever the scale of the loss.
 
 It is n/√v, where n is Nesterov's momentum of c, and v the running mean of c² or, if that is
-larger, n². A vector has a v for each entry, as in Adam. A matrix has one for each of its blocks, in
-which n is whitened. A parameter with a prox has a single v, since a prox takes a single step.
+larger, 4n². A vector has a v for each entry, as in Adam. A matrix has one for each of its blocks,
+in which n is whitened. A parameter with a prox has a single v, since a prox takes a single step.
 """
 
 import itertools
@@ -40,7 +40,9 @@ class Preconditioner:
         offsets = itertools.accumulate((shape.numel() for shape in shapes), initial=0)
         found = [
             (index, blocks)
-            for index, (shape, matrix, at) in enumerate(zip(shapes, matrices, offsets, strict=False))
+            for index, (shape, matrix, at) in enumerate(
+                zip(shapes, matrices, offsets, strict=False)
+            )
             for blocks in (cut(at, *matrix) if matrix else _cut_vector(at, shape.numel(), sharing))
         ]
         counts = [blocks.shape[0] for _, blocks in found]
@@ -73,7 +75,9 @@ class Preconditioner:
         def nesterov(part: _Part, into: Tensor | None = None) -> Tensor:
             c = part.blocks.of(corrected)
             part.moments.lerp_(_mean_square(c), weight)
-            return torch.lerp(c, part.blocks.of(momentum), groups[part.index].momentum ** 2, out=into)
+            return torch.lerp(
+                c, part.blocks.of(momentum), groups[part.index].momentum ** 2, out=into
+            )
 
         for part in self._vectors:
             if proxes[part.index] is None:
@@ -82,15 +86,16 @@ class Preconditioner:
         for batch in self._batches:
             if parts := [part for part in batch if proxes[part.index] is None]:
                 self._whiten(parts, list(map(nesterov, parts)), out)
-        metrics = np.zeros((len(groups), self._layout.rows))
-        if subgradient is not None:
-            vectors = [self._layout.columns(v) for v in (corrected, momentum, subgradient, out)]
-            for index, parts_ in itertools.groupby(self._parts, lambda part: part.index):
-                if proxes[index] is not None:
-                    c, m, s, n = (columns[index] for columns in vectors)
-                    torch.sub(m, s, out=n).lerp_(c, 1 - groups[index].momentum ** 2)
-                    metrics[index] = self._scale_as_one(list(parts_), c, n, weight)
-        return metrics
+        if subgradient is None:
+            return np.zeros((len(groups), len(out)))
+        metrics = out.new_zeros(len(groups), len(out))
+        vectors = [self._layout.columns(v) for v in (corrected, momentum, subgradient, out)]
+        for index, own in itertools.groupby(self._parts, lambda part: part.index):
+            if proxes[index] is not None:
+                c, m, s, n = (columns[index] for columns in vectors)
+                torch.sub(m, s, out=n).lerp_(c, 1 - groups[index].momentum ** 2)
+                metrics[index].copy_(self._scale_as_one(list(own), c, n, weight))
+        return metrics.double().cpu().numpy()
 
     def commit(self) -> None:
         self.moments.copy_(self._next)
@@ -109,7 +114,7 @@ class Preconditioner:
             q = q * self._metric(part.moments, level)[..., None, None]
             part.blocks.of(out).copy_(q @ n if part.blocks.by_rows else n @ q.mT)
 
-    def _scale_as_one(self, parts: list[_Part], c: Tensor, n: Tensor, weight: Tensor) -> np.ndarray:
+    def _scale_as_one(self, parts: list[_Part], c: Tensor, n: Tensor, weight: Tensor) -> Tensor:
         old = torch.cat([part.moments for part in parts], 1).mean(1, keepdim=True)
         moment = old.lerp_(_mean_square(c[:, None, None]), weight)
         for part in parts:
@@ -117,10 +122,10 @@ class Preconditioner:
         level = _mean_square(n[:, None, None])
         metric = self._metric(moment, level).masked_fill_(moment + level == 0, 0)
         n.mul_(metric)
-        return metric[:, 0].cpu().numpy()
+        return metric[:, 0]
 
     def _metric(self, moments: Tensor, level: Tensor) -> Tensor:
-        return torch.maximum(moments, level).clamp_(min=self._tiny).rsqrt_()
+        return torch.maximum(moments, 4 * level).clamp_(min=self._tiny).rsqrt_()
 
 
 def _mean_square(blocks: Tensor) -> Tensor:

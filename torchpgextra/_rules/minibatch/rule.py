@@ -19,20 +19,21 @@ from ..._engine.options import GroupOptions, RuleOptions
 from ..._engine.stats import START_WIDTH, StartStats
 from ..._engine.step_rule import StepReport, StepRule
 from ..._engine.workspace import Workspace
-from ..._linesearch.backtracking import Steps
+from ..._linesearch.backtracking import Steps, no_step_found
 from ..stand_in import StandIn
 from ..tracking import Tracker, locality
 from .divergence import LossLevel, warn_of_divergence
 from .gradient_norm import GradientNorm
-from .local_step import LocalStep
+from .local_step import MOST_HALVINGS, LocalStep
 from .step_size import POOLED, StepSize
 
 CALM = 20  # steps in which the closure must stay the same to count as fixed
 _CHECK_EVERY = 16  # steps, while it keeps changing
-_OUTER_MOMENTUM = 0.7
-# A model this small has h checked at every x⁺. A larger one, once it has met the edge of h's domain.
+# With many local steps. Outer momentum lengthens the moves, so they aim at less curvature.
+_OUTER_MOMENTUM, _CAUTION = 0.6, 0.25
+# A model this small has h checked at every x⁺. A larger one, once it has left h's domain.
 _SMALL = 1 << 12
-_MORE_SCALARS = 8
+_MORE_SCALARS = 10
 
 
 class MiniBatchRecord(NamedTuple):
@@ -105,19 +106,24 @@ class MiniBatch(StepRule):
         calm = record.calm
         if work.is_current:
             calm = 0 if start.jump2.any() else min(calm + 1, CALM)
-        scalars, is_kept, is_outside = self._propose(self._read(), start)
-        is_guarded = record.has_left_domain or is_outside or work.layout.entries <= _SMALL
+        scalars, is_kept, backtracks = self._propose(self._read(), start)
+        is_guarded = record.has_left_domain or backtracks.any() or work.layout.entries <= _SMALL
         # The next step's loss at this point will show whether the closure has changed.
         evaluates = is_guarded or calm > 0 or record.steps % _CHECK_EVERY == 0
-        if evaluates and ((left := self._local.evaluate_inside_domain()) < 1).any():
-            size, is_outside = scalars.step_size, True
-            scalars = scalars._replace(step_size=size._replace(step=size.step * left.clip(0.5)))
-        is_outside |= record.has_left_domain
-        record = record._replace(steps=record.steps + 1, calm=calm, has_left_domain=is_outside)
+        if evaluates:
+            backtracks = backtracks + self._local.evaluate_inside_domain()
+        if has_left := bool(backtracks.any()):
+            scalars = scalars._replace(step_size=scalars.step_size.after_leaving(backtracks > 0))
+        has_left |= record.has_left_domain
+        record = record._replace(steps=record.steps + 1, calm=calm, has_left_domain=has_left)
         report = None
         if work.exchanges_now:
-            record, scalars, report = self._exchange(record, scalars, start)
+            record, scalars, report = self._exchange(record, scalars, start, backtracks)
         else:
+            if (is_stuck := backtracks >= MOST_HALVINGS).any():
+                work.require(
+                    torch.from_numpy(~is_stuck).to(work.x.device), lambda _: no_step_found()
+                )
             work.raise_own_fault()
             work.is_writing = True
         self._local.commit(is_kept)
@@ -141,7 +147,7 @@ class MiniBatch(StepRule):
         self._local.load(length, scalars.gradient_norm.recent)
         record = record._replace(calm=0)
         if work.exchanges_now:
-            record, scalars, report = self._exchange(record, scalars, start)
+            record, scalars, report = self._exchange(record, scalars, start, 0 * ones)
         else:
             work.raise_own_fault()
         self._local.commit(is_kept=ones)
@@ -150,41 +156,49 @@ class MiniBatch(StepRule):
         work.accept_parameters(were_evaluated=False)
         return record, report
 
-    def _propose(self, old: _Scalars, start: StartStats) -> tuple[_Scalars, np.ndarray, bool]:
+    def _propose(self, old: _Scalars, start: StartStats) -> tuple[_Scalars, np.ndarray, np.ndarray]:
         """Move the parameters to x⁺, and change no state.
 
-        Also returns whose c should be remembered, and whether a probe left h's domain.
+        Also returns whose c should be remembered, and whose probe left h's domain.
         """
-        work, local, is_outside = self._work, self._local, False
+        work, local, is_outside = self._work, self._local, np.zeros_like(start.loss)
         norm, has_gradient = np.sqrt(start.gradient2), start.gradient2 > 0
         norms, clipping, weight = old.gradient_norm.after(norm, has_dual=start.u2 > 0)
         scale = self._scale(start)
-        size = old.step_size.started(scale, has_gradient)
+        size = old.step_size.started(scale, work.layout.entries, has_gradient)
         length = size.length(self._local_steps)
         local.find_direction(clipping, weight)
         every = np.where(norms.seen <= 4, 1, np.where(norms.seen <= 128, 4, 8))
         if (probes := has_gradient & (clipping == 1) & (norms.seen % every == 0)).any():
             probe = local.probe(start.loss, length)
             size, safety = size.after_probe(probe, length, self._rounding(start), probes)
-            length, is_outside = length * safety, not np.isfinite(probe.end).all()
+            length, is_outside = length * safety, 1.0 * (probes & ~np.isfinite(probe.end))
         local.descend(length)
         if work.exchanges_now:
             self._tracker.mix_(work.trial, _OUTER_MOMENTUM * locality(self._local_steps))
         local.load(length, norms.recent)
-        # Outer momentum lengthens the steps, so they must be shorter to begin with.
-        target = norms.share * (1 - 0.4 * locality(self._local_steps))
+        target = 1 - _CAUTION * locality(self._local_steps)
         taken = size.length(self._local_steps) * min(self._factor, 1.0)
         size = size.steered(taken, scale, target, has_gradient)
         level = old.loss_level.after(start.loss, has_gradient)
         return _Scalars(size, norms, level), weight > 0, is_outside
 
     def _exchange(
-        self, record: MiniBatchRecord, scalars: _Scalars, local: StartStats
+        self, record: MiniBatchRecord, scalars: _Scalars, local: StartStats, backtracks: np.ndarray
     ) -> tuple[MiniBatchRecord, _Scalars, StepReport]:
         """Sum the scalars, gossip the mean gradient, and write the dual."""
         work, options, agents = self._work, self._options, self._work.transport.size
         size, norms, levels = scalars
-        pooled = np.vstack([size.pooled(), norms.recent**2, levels.level, levels.limit])
+        pooled = np.vstack(
+            [
+                size.pooled(),
+                norms.recent**2,
+                levels.level,
+                levels.limit,
+                backtracks,
+                backtracks >= MOST_HALVINGS,
+            ]
+        )
         own = np.vstack([*local, pooled * (not work.is_relaying)]).sum(1)
         extra = [
             work.is_relaying,
@@ -196,7 +210,10 @@ class MiniBatch(StepRule):
         ]
         sums = work.sum(torch.from_numpy(own), [work.layout.rows * value for value in extra])
         start, others = StartStats(*sums[:START_WIDTH].tolist()), sums[-_MORE_SCALARS:].tolist()
-        gradient2, level, limit, absent, local_steps, changing, with_options, factors = others
+        gradient2, level, limit, all_backtracks, stuck = others[: -len(extra)]
+        absent, local_steps, changing, with_options, factors = others[-len(extra) :]
+        if stuck:
+            raise no_step_found()
         self._tracker.exchange()
         present = max(agents - absent, 1)
         self._stand_in.others_lr = factors / present
@@ -216,7 +233,7 @@ class MiniBatch(StepRule):
         length = size.length(local_steps / agents if agents > 1 else 1)
         steps = Steps(1.0, float(length[0]) * factors / present)
         disagreement = 2 * math.sqrt(start.lap2 / start.x2) if start.x2 else 0.0
-        report = StepReport(steps, 0, None, start, consensus_error=disagreement)
+        report = StepReport(steps, int(all_backtracks), None, start, consensus_error=disagreement)
         return record, scalars._replace(step_size=size), report
 
     @property

@@ -10,16 +10,18 @@ import numpy as np
 
 # Of σ over the parameters' root mean square. A pretrained model with a new head starts on a
 # plateau, where q alone would let σ grow until it wipes out the weights.
-_FIRST_STEP, _LONGEST_STEP = 1e-3, 0.12
-_TARGET = 0.35  # of q before annealing
+_SHORTEST_START, _LONGEST_STEP = 5e-4, 0.15
+# Long steps make large parameters, which must not in turn allow longer steps without end.
+_HEADROOM = 1.5
+_TARGET, _FAR = 0.22, 0.02  # of q
 # A network's curvature rises to meet a shorter step, so steering q down can shrink σ without end.
 # Above the first of these values of q, σ falls to half its peak; only above the second, further.
 _HIGH, _UNSTABLE = 0.3, 0.8
 _UNSAFE = 2.0  # the q of a single move
 _GAIN, _GROWTH = 0.05, 1.1  # in one step
-_SEARCH, _ANNEALING = 500, 100  # steps
+_SEARCH, _ANNEALING = 300, 200  # steps
 
-POOLED = 9
+POOLED = 10
 
 
 class Probe(NamedTuple):
@@ -39,6 +41,7 @@ class StepSize(NamedTuple):
     peak: np.ndarray
     age: np.ndarray  # steps taken
     searched: np.ndarray  # steps in which q was not far below its target
+    scale: np.ndarray  # of an entry of x, when q last was that far below
     # Running means, for a σ of 1: h's second derivative over 2, and the three slopes.
     curvature: np.ndarray
     predicted: np.ndarray
@@ -46,9 +49,10 @@ class StepSize(NamedTuple):
     measured: np.ndarray
     drift: np.ndarray  # ‖u‖²/‖∇h‖² over all agents: how much of a gradient the others undo
 
-    def started(self, scale: np.ndarray, counts: np.ndarray) -> "StepSize":
-        """At the start of a step. `scale` is the size of an entry of x."""
-        step = np.where(self.step > 0, self.step, _FIRST_STEP * scale * counts)
+    def started(self, scale: np.ndarray, entries: int, counts: np.ndarray) -> "StepSize":
+        """At the start of a step. The first is about as long as `scale`, an entry of x."""
+        share = np.clip(max(entries, 1) ** -0.5, _SHORTEST_START, _LONGEST_STEP)
+        step = np.where(self.step > 0, self.step, share * scale * counts)
         return self._replace(step=step, peak=np.maximum(self.peak, step), age=self.age + counts)
 
     def length(self, local_steps: int) -> np.ndarray:
@@ -72,31 +76,43 @@ class StepSize(NamedTuple):
             most = np.where(is_first, np.maximum(most, _UNSAFE * abs(measured)), most)
         is_inside = np.isfinite(bend)
         safety = np.where(is_inside, np.where(bend > most, np.maximum(most / bend, 0.1), 1.0), 0.5)
-        sample = np.array([np.minimum(bend, 2 * most) / length, predicted, given, measured]) / length
+        sample = (
+            np.array([np.minimum(bend, 2 * most) / length, predicted, given, measured]) / length
+        )
         means = np.array([self.curvature, self.predicted, self.given, self.measured])
         moved = means + np.where(self.age < 128, 0.25, 0.125) * (abs(sample) - means)
         means = np.where(counts & is_inside & (length > 0), moved, means)
-        step = np.where(counts & ~is_inside, self.step / 2, self.step)
-        size = StepSize(step, self.peak, self.age, self.searched, *means, self.drift)
-        return size, np.where(counts | ~is_inside, safety, 1.0)
+        size = StepSize(
+            self.step, self.peak, self.age, self.searched, self.scale, *means, self.drift
+        )
+        return size, np.where(counts, safety, 1.0)
+
+    def after_leaving(self, has_left: np.ndarray) -> "StepSize":
+        """After a move that left h's domain."""
+        return self._replace(step=np.where(has_left, self.step / 2, self.step))
 
     def steered(
-        self, taken: np.ndarray, scale: np.ndarray, target: np.ndarray, counts: np.ndarray
+        self, taken: np.ndarray, scale: np.ndarray, target: float, counts: np.ndarray
     ) -> "StepSize":
         """After a move of length `taken`. `target` is a factor on the q to grow towards."""
         # Clipping in the closure shrinks the gradient's slopes, but not the measured one.
         clipping = np.where(self.measured > 0, self.given / self.measured, 1.0)
         q_of_one = clipping * self.curvature / self.predicted
-        q, q_taken = q_of_one * self.step, q_of_one * taken
-        growth = np.minimum(_TARGET * target / q, _HIGH / q_taken) ** _GAIN
-        ceiling = np.where(self.searched < _SEARCH, np.inf, self.peak)
-        grown = np.minimum.reduce([self.step * growth.clip(1, _GROWTH), ceiling, _LONGEST_STEP * scale])
+        q, q_taken = q_of_one * self.length(1), q_of_one * taken
+        is_far = (q < _FAR) | (self.scale == 0)
+        trusted = np.where(is_far, scale, self.scale)
+        ceiling = _LONGEST_STEP * np.minimum(scale, _HEADROOM * trusted)
+        ceiling = np.where(self.searched < _SEARCH, ceiling, np.minimum(ceiling, self.peak))
+        grown = np.minimum(self.step * ((_TARGET * target / q) ** _GAIN).clip(1, _GROWTH), ceiling)
         eased = np.maximum(self.step * np.minimum(_HIGH / q_taken, 1) ** _GAIN, self.peak / 2)
         step = np.where(q_taken > _HIGH, np.minimum(eased, self.step), np.maximum(grown, self.step))
         step = step * np.clip(_UNSTABLE / q_taken, 1e-6, 1) ** _GAIN
         counts = counts & (self.predicted > 0)
-        step, searched = np.where(counts, step, self.step), counts & (q > _TARGET * target / 10)
-        return self._replace(step=step, searched=self.searched + searched)
+        return self._replace(
+            step=np.where(counts, step, self.step),
+            searched=self.searched + (counts & ~is_far),
+            scale=np.where(counts, trusted, self.scale),
+        )
 
     def pooled(self) -> np.ndarray:
         """What an exchange sums, as `POOLED` × agents. An agent that has not started adds 0."""
