@@ -20,6 +20,9 @@ TABLES = (
     "scaling",
     "sweep",
     "accuracy",
+    "training",
+    "million",
+    "fine_tuning",
     "speed",
     "rows",
 )

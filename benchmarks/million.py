@@ -38,7 +38,7 @@ def adamw(settings: dict[str, float]) -> float:
 
 
 def main() -> None:
-    best = best_settings(adamw, {"rate": 0.00125})
+    best = best_settings(adamw, {"rate": 0.000625})
     print_table(
         "Test loss with a million parameters",
         ["Method", "Loss"],

@@ -1,9 +1,9 @@
-"""Time and memory of a mini-batch step on two ranks, beside DDP with SGD and Decent-DP."""
+"""Time and memory of a mini-batch step on two ranks, beside DDP and Decent-DP."""
 
 import os
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -13,15 +13,16 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.profiler import ProfilerActivity, profile
 
-from torchpgextra import PGExtraLS
+from torchpgextra import GossipOptimizer, PGExtraLS
 
 from .processes import peak_megabytes, rank_pool
 from .tables import print_table, progress
 
 RANKS, LAYERS, CLASSES = 2, 4, 10
-BATCHES, MILLIONS = (32, 128, 512), (1, 3, 10, 30, 100)
-USUAL_BATCH, USUAL_MILLIONS = 128, 10
-WARM_STEPS, TURNS, STEPS_PER_TURN = 5, 5, 4
+BATCHES, MILLIONS = (128, 512), (1, 10, 100)
+USUAL_MILLIONS = 10
+# The timed steps hold one exchange in 16, and one probe in 4: twice as many as in a long run.
+WARM_STEPS, TURNS, STEPS_PER_TURN = 7, 4, 4
 TIMEOUT = 1200
 
 Step = Callable[[Tensor, Tensor], object]
@@ -34,21 +35,30 @@ def network(millions: float) -> nn.Sequential:
     return nn.Sequential(*hidden, nn.Linear(width, CLASSES))
 
 
-def ours(model: nn.Module) -> Step:
-    opt = PGExtraLS(model)
+def ours(model: nn.Module, **options: Any) -> Step:
+    opt = PGExtraLS(model, **options)
     return lambda inputs, labels: opt.step(lambda: cross_entropy(model(inputs), labels))
 
 
-def ddp(model: nn.Module, momentum: float = 0.9) -> Step:
-    wrapped = nn.parallel.DistributedDataParallel(model)
-    sgd = torch.optim.SGD(model.parameters(), 0.01, momentum)
+def _adamw(params: Iterable[Tensor]) -> torch.optim.Optimizer:
+    return torch.optim.AdamW(params, 1e-4, fused=True)
 
+
+def _usual_step(model: nn.Module, optimizer: torch.optim.Optimizer) -> Step:
     def step(inputs: Tensor, labels: Tensor) -> None:
-        sgd.zero_grad()
-        cross_entropy(wrapped(inputs), labels).backward()
-        sgd.step()
+        optimizer.zero_grad()
+        cross_entropy(model(inputs), labels).backward()
+        optimizer.step()
 
     return step
+
+
+def gossip(model: nn.Module) -> Step:
+    return _usual_step(model, GossipOptimizer(_adamw(model.parameters())))
+
+
+def ddp(model: nn.Module) -> Step:
+    return _usual_step(nn.parallel.DistributedDataParallel(model), _adamw(model.parameters()))
 
 
 def decent_dp(model: nn.Module) -> Step:
@@ -58,16 +68,19 @@ def decent_dp(model: nn.Module) -> Step:
     logger.disable("decent_dp")
     os.environ["LOCAL_WORLD_SIZE"] = str(RANKS)
     wrapped = DecentralizedDataParallel(
-        model, lambda named: torch.optim.SGD([p for _, p in named], 0.01, 0.9), topology="complete"
+        model, lambda named: _adamw(p for _, p in named), topology="complete"
     )
     return lambda inputs, labels: cross_entropy(wrapped(inputs), labels).backward()
 
 
+DDP, OURS = "DDP, fused AdamW", "`PGExtraLS`"
+LOCAL = {"local_steps": 16, "compression": 4}
 METHODS: dict[str, Callable[[nn.Module], Step]] = {
-    "Ours": ours,
-    "DDP, SGD": partial(ddp, momentum=0.0),
-    "DDP, SGD with momentum": ddp,
-    "Decent-DP": decent_dp,
+    DDP: ddp,
+    OURS: ours,
+    "`PGExtraLS`, 16 local steps, 4 bits": partial(ours, **LOCAL),
+    "`GossipOptimizer`, fused AdamW": gossip,
+    "Decent-DP, fused AdamW": decent_dp,
 }
 
 
@@ -87,7 +100,7 @@ class Trainer:
 
     @property
     def milliseconds(self) -> float:
-        return statistics.median(self.times[WARM_STEPS:])
+        return statistics.mean(self.times[WARM_STEPS:])
 
 
 def side_by_side(batch: int) -> list[float]:
@@ -104,12 +117,12 @@ def alone(label: str, millions: int) -> list[float]:
     """Milliseconds, and the rise in peak memory."""
     Trainer(label, 0.01, 2).run(WARM_STEPS)  # loads the code
     before = peak_megabytes()
-    trainer = Trainer(label, millions, USUAL_BATCH)
-    trainer.run(WARM_STEPS + STEPS_PER_TURN + 1)
+    trainer = Trainer(label, millions, BATCHES[0])
+    trainer.run(WARM_STEPS + STEPS_PER_TURN)
     return [trainer.milliseconds, peak_megabytes() - before]
 
 
-def copies() -> list[float]:
+def copies(options: dict[str, Any]) -> list[float]:
     """In copies of the model: what the optimiser holds, then its largest later allocation.
 
     The closure allocates nothing large, so all that is seen is the optimiser's.
@@ -128,8 +141,8 @@ def copies() -> list[float]:
         events = record.profiler.kineto_results.events()
         return [event.nbytes() for event in events if event.name() == "[memory]"]
 
-    opt = PGExtraLS([x])
-    return [sum(allocations(range(1))) / x.nbytes, max(allocations(range(1, 9))) / x.nbytes]
+    opt = PGExtraLS([x], **options)
+    return [sum(allocations(range(16))) / x.nbytes, max(allocations(range(16, 32))) / x.nbytes]
 
 
 def on_ranks(job: Callable[..., list[float]], *args: Any) -> list[float]:
@@ -141,25 +154,28 @@ def on_ranks(job: Callable[..., list[float]], *args: Any) -> list[float]:
 
 
 def main() -> None:
-    times = {batch: on_ranks(side_by_side, batch) for batch in BATCHES}
+    times = [on_ranks(side_by_side, batch) for batch in BATCHES]
     print_table(
         f"Milliseconds per step with {USUAL_MILLIONS} million parameters",
-        ["Batch per rank", *METHODS, "Ours over DDP, SGD", "Ours over DDP with momentum"],
-        [[batch, *own, own[0] / own[1], own[0] / own[2]] for batch, own in times.items()],
-    )
-    labels = ("Ours", "DDP, SGD with momentum")
-    print_table(
-        f"Time per step and peak memory of a rank, with batches of {USUAL_BATCH}",
-        ["Million parameters", "Ours, ms", "Ours, MB", "DDP with momentum, ms", "Its MB"],
+        ["Method", *(name for batch in BATCHES for name in (f"Batch {batch}", "Over DDP"))],
         [
-            [millions, *(figure for label in labels for figure in on_ranks(alone, label, millions))]
+            [label, *(figure for own in times for figure in (own[row], own[row] / own[0]))]
+            for row, label in enumerate(METHODS)
+        ],
+    )
+    print_table(
+        f"Time per step and peak memory of a rank, with batches of {BATCHES[0]}",
+        ["Million parameters", "`PGExtraLS`, ms", "Its MB", "DDP, ms", "Its MB"],
+        [
+            [millions, *on_ranks(alone, OURS, millions), *on_ranks(alone, DDP, millions)]
             for millions in MILLIONS
         ],
     )
-    held, largest = on_ranks(copies)
+    (held, largest), (held_locally, _) = (on_ranks(copies, options) for options in ({}, LOCAL))
     print(
-        f"By torch's profiler, the optimiser holds {held:.2f} copies of the model after its first "
-        f"step, and its largest allocation in the next eight is {largest:.3f} of a copy."
+        f"By torch's profiler, `PGExtraLS` holds {held:.2f} copies of the model, or "
+        f"{held_locally:.2f} with local steps and compression. Once it is running, its largest "
+        f"allocation is {largest:.3f} of a copy."
     )
 
 

@@ -130,7 +130,7 @@ def sgd(params):
     ("make", "steps", "options"),
     [
         (sgd, 500, {}),
-        (sgd, 1700, {"size": 6, "topology": "star"}),
+        (sgd, 1900, {"size": 6, "topology": "star"}),
         (sgd, 1000, {"local_steps": 4, "compression": 4}),
         (lambda p: torch.optim.SGD(p, 0.02, 0.9, nesterov=True, foreach=True), 600, {}),
     ],

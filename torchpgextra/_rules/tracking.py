@@ -18,7 +18,7 @@ from .._tensors.blocks import blocks
 
 _SHORTEST_MEMORY = 10  # of z, in steps
 _LARGEST_EIGENVALUE = 4 / 3  # of L, as on a ring; beyond it, agents overshoot each other
-_GAIN, _GAIN_WITH_LOCAL_STEPS = 0.2, 0.8  # η
+_GAIN, _GAIN_WITH_LOCAL_STEPS = 0.35, 0.8  # η
 
 
 def locality(local_steps: float) -> float:

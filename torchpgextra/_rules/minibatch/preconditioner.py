@@ -112,7 +112,11 @@ class Preconditioner:
         for part, n, gram, q in zip(parts, blocks, grams, whiteners.split(counts, 1), strict=True):
             level = gram.diagonal(0, 2, 3).sum(2).div_(n.shape[2] * n.shape[3])
             q = q * self._metric(part.moments, level)[..., None, None]
-            part.blocks.of(out).copy_(q @ n if part.blocks.by_rows else n @ q.mT)
+            into, factors = part.blocks.of(out), (q, n) if part.blocks.by_rows else (n, q.mT)
+            if into.is_contiguous():
+                torch.matmul(*factors, out=into)
+            else:
+                into.copy_(torch.matmul(*factors))
 
     def _scale_as_one(self, parts: list[_Part], c: Tensor, n: Tensor, weight: Tensor) -> Tensor:
         old = torch.cat([part.moments for part in parts], 1).mean(1, keepdim=True)

@@ -12,11 +12,11 @@ import numpy as np
 # plateau, where q alone would let σ grow until it wipes out the weights.
 _SHORTEST_START, _LONGEST_STEP = 5e-4, 0.15
 # Long steps make large parameters, which must not in turn allow longer steps without end.
-_HEADROOM = 1.5
+_HEADROOM = 1.25
 _TARGET, _FAR = 0.22, 0.02  # of q
 # A network's curvature rises to meet a shorter step, so steering q down can shrink σ without end.
-# Above the first of these values of q, σ falls to half its peak; only above the second, further.
-_HIGH, _UNSTABLE = 0.3, 0.8
+# It is therefore held until q passes this.
+_UNSTABLE = 0.6
 _UNSAFE = 2.0  # the q of a single move
 _GAIN, _GROWTH = 0.05, 1.1  # in one step
 _SEARCH, _ANNEALING = 300, 200  # steps
@@ -58,7 +58,7 @@ class StepSize(NamedTuple):
     def length(self, local_steps: int) -> np.ndarray:
         """σ, annealed, and shortened where agents with unlike data would drift apart."""
         apart = 1 + 8 * (np.sqrt(local_steps) - 1) * self.drift**2
-        return self.step / np.sqrt(1 + self.age / _ANNEALING) / apart
+        return self.step / _annealing(self.age) / apart
 
     def after_probe(
         self, probe: Probe, length: np.ndarray, rounding: np.ndarray, counts: np.ndarray
@@ -102,11 +102,10 @@ class StepSize(NamedTuple):
         is_far = (q < _FAR) | (self.scale == 0)
         trusted = np.where(is_far, scale, self.scale)
         ceiling = _LONGEST_STEP * np.minimum(scale, _HEADROOM * trusted)
+        ceiling = ceiling * _annealing(np.minimum(self.age, _SEARCH))
         ceiling = np.where(self.searched < _SEARCH, ceiling, np.minimum(ceiling, self.peak))
         grown = np.minimum(self.step * ((_TARGET * target / q) ** _GAIN).clip(1, _GROWTH), ceiling)
-        eased = np.maximum(self.step * np.minimum(_HIGH / q_taken, 1) ** _GAIN, self.peak / 2)
-        step = np.where(q_taken > _HIGH, np.minimum(eased, self.step), np.maximum(grown, self.step))
-        step = step * np.clip(_UNSTABLE / q_taken, 1e-6, 1) ** _GAIN
+        step = np.maximum(grown, self.step) * np.clip(_UNSTABLE / q_taken, 1e-6, 1) ** _GAIN
         counts = counts & (self.predicted > 0)
         return self._replace(
             step=np.where(counts, step, self.step),
@@ -125,3 +124,7 @@ class StepSize(NamedTuple):
             return self
         means = [*np.exp(sums[1:3] / sums[0]), *(sums[3:] / sums[0]), min(drift, 1.0)]
         return StepSize(*np.outer(means, np.ones_like(self.step)))
+
+
+def _annealing(age: np.ndarray) -> np.ndarray:
+    return np.sqrt(1 + age / _ANNEALING)

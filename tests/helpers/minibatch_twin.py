@@ -1,0 +1,97 @@
+"""The mini-batch rule in plain dense NumPy, sharing no code with the package.
+
+The problem is least squares, ‖A·(M + b + s) − Y‖²/2, whose curvature needs no probe. M is a matrix,
+b a vector and s a vector with an l1 penalty. It leaves out the guards against wild batches.
+"""
+
+import numpy as np
+
+ROWS, COLUMNS, L1, DECAY = 70, 66, 0.02, 0.1
+SIZES = ROWS * COLUMNS, COLUMNS, COLUMNS
+BLOCKS = slice(0, 35 * COLUMNS), slice(35 * COLUMNS, SIZES[0])
+VECTOR, SPARSE = slice(SIZES[0], -COLUMNS), slice(-COLUMNS, None)
+
+
+def output(a, x):
+    return a @ x[: SIZES[0]].reshape(ROWS, COLUMNS) + x[VECTOR] + x[SPARSE]
+
+
+def gradient(a, y, x):
+    residual = output(a, x) - y
+    return np.concatenate([(a.T @ residual).ravel(), residual.sum(0), residual.sum(0)])
+
+
+def whitened(block):
+    left, values, right = np.linalg.svd(block.reshape(-1, COLUMNS), full_matrices=False)
+    values = values / np.linalg.norm(values, 4)
+    for _ in range(3):
+        values = 3.4445 * values - 4.775 * values**3 + 2.0315 * values**5
+    return (left * values @ right).ravel() * np.linalg.norm(block) / np.linalg.norm(values)
+
+
+def with_prox(x, step):
+    x = x.copy()
+    x[SPARSE] = np.sign(x[SPARSE]) * np.maximum(abs(x[SPARSE]) - step * L1, 0)
+    return x
+
+
+def square(vector):
+    """Each entry's square, or the mean over the entries that share a second moment."""
+    squares = vector**2
+    for part in (*BLOCKS, SPARSE):
+        squares[part] = squares[part].mean()
+    return squares
+
+
+def minibatch_rule(start, batches, w, local_steps, factors):
+    """Yields every agent's x after each of the `batches`, which hold every agent's (A, Y)."""
+    agents, entries = start.shape
+    laplacian, share = np.eye(agents) - w, min(1, np.log2(local_steps) / 4)
+    memory, x, mixed = max(10, 2 * local_steps), start.copy(), start.copy()
+    u, m, z, v, subgradients = np.zeros((5, agents, entries))
+    bend, slope, recent = np.zeros((3, agents))
+    trusted, drift = np.sqrt((x**2).mean(1)), 0.0
+    sigma = trusted / np.sqrt(entries)
+    for t, (batch, factor) in enumerate(zip(batches, factors, strict=True), 1):
+        is_exchange, annealing = t % local_steps == 0, np.sqrt(1 + t / 200)
+        shift = np.zeros_like(x)
+        if is_exchange:
+            shift, mixed = w @ x - x + 0.6 * share * (w @ x - mixed), w @ x
+        c, s = np.zeros((2, agents, entries))
+        for i, (a, y) in enumerate(batch):
+            g = gradient(a, y, x[i])
+            norm, scale = np.linalg.norm(g), np.sqrt((x[i] ** 2).mean())
+            recent[i] = norm if t == 1 else min(recent[i], norm) if t == 2 else recent[i]
+            recent[i] += (norm - recent[i]) / 20
+            c[i] = g + u[i]
+            v[i] += (square(c[i]) - v[i]) / (t - 1) if t > 1 else 0
+            n = 0.81 * (m[i] - subgradients[i]) + 0.19 * c[i]
+            metric = np.maximum(v[i], 4 * square(n)) ** -0.5
+            direction = metric * np.concatenate([*(whitened(n[b]) for b in BLOCKS), n[SIZES[0] :]])
+            length = sigma[i] / annealing / (1 + 8 * (np.sqrt(local_steps) - 1) * drift**2)
+            if t <= 4 or t % 4 == 0:
+                plain = x[i] - length * direction
+                move = with_prox(plain, length * metric[-1]) - x[i]
+                pushed = (plain - x[i] - move) / (length * metric[-1])
+                bend[i] += ((output(a, move) ** 2).sum() / 2 / length**2 - bend[i]) / 4
+                slope[i] += (abs((c[i] + pushed) @ move) / length - slope[i]) / 4
+            before = x[i] - factor * (length * direction + min(length, 0.01) * DECAY * x[i])
+            x[i] = with_prox(before + shift[i], factor * length * metric[-1])
+            s[i] = (before + shift[i] - x[i]) / (factor * length * metric[-1])
+            q = sigma[i] / annealing * bend[i] / slope[i]
+            trusted[i] = scale if q < 0.02 else trusted[i]
+            growth = np.clip((0.22 * (1 - share / 4) / q) ** 0.05, 1, 1.1)
+            ceiling = 0.15 * min(scale, 1.25 * trusted[i]) * annealing
+            sigma[i] = max(sigma[i], min(sigma[i] * growth, ceiling))
+            sigma[i] *= min(1, 0.6 / (factor * length * bend[i] / slope[i])) ** 0.05
+        if is_exchange:
+            drift, disagreement = min(1, (u**2).sum() / (recent**2).sum()), laplacian @ z
+            u -= (0.35 + 0.45 * share) * disagreement
+            m -= (1 - share / 2) * disagreement
+            z = (1 - local_steps / memory) * (z - disagreement)
+            sigma[:] = np.exp(np.log(sigma).mean())
+            bend[:], slope[:], trusted[:] = bend.mean(), slope.mean(), trusted.mean()
+        if t > 1:
+            m, subgradients = 0.9 * m + 0.1 * (c + s), 0.9 * subgradients + 0.1 * s
+            z += (c + s) / memory
+        yield x.copy()
