@@ -83,7 +83,8 @@ class Automatic(StepRule):
         report: StepReport | None
         if record.mode == Mode.ALGORITHM_3:
             plain, report = self._plain.advance(record.plain)
-            record = record._replace(plain=plain)
+            batches = self._batches.after_exact_step(record.batches, report.start)
+            record = record._replace(plain=plain, batches=batches)
         else:
             proximal, report = self._proximal.advance(record.proximal)
             record = record._replace(proximal=proximal)

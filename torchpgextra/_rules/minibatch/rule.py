@@ -23,6 +23,7 @@ from ..._linesearch.backtracking import Steps, no_step_found
 from ..stand_in import StandIn
 from ..tracking import Tracker, locality
 from .divergence import LossLevel, warn_of_divergence
+from .first_steps import FirstSteps
 from .gradient_norm import GradientNorm
 from .local_step import MOST_HALVINGS, LocalStep
 from .step_size import POOLED, StepSize
@@ -43,6 +44,7 @@ class MiniBatchRecord(NamedTuple):
     has_options: bool = False  # whether any rank had one that Algorithm 3 does not know
     has_left_domain: bool = False
     is_diverging: bool = False
+    first_steps: FirstSteps = FirstSteps()
 
 
 class _Scalars(NamedTuple):
@@ -80,7 +82,13 @@ class MiniBatch(StepRule):
         return MiniBatchRecord()
 
     def taking_over(self, record: MiniBatchRecord, has_changed: bool) -> MiniBatchRecord:
-        return MiniBatchRecord(record.steps, calm=0 if has_changed else CALM - 2)
+        calm = 0 if has_changed else CALM - 2
+        return MiniBatchRecord(record.steps, calm, first_steps=record.first_steps)
+
+    def after_exact_step(self, record: MiniBatchRecord, start: StartStats) -> MiniBatchRecord:
+        """Follow a step of Algorithm 3, during which the momentum's buffer is free."""
+        first_steps = record.first_steps.after(self._work, start, self._local.momentum)
+        return record._replace(first_steps=first_steps)
 
     def portable(self) -> dict[str, Tensor]:
         tables = dict(zip(_Scalars._fields, self._tables, strict=True))
@@ -96,6 +104,9 @@ class MiniBatch(StepRule):
     def advance(self, record: MiniBatchRecord) -> tuple[MiniBatchRecord, StepReport | None]:
         work = self._work
         work.release_trial_gradient()
+        if record.first_steps.uses_spare:
+            self._local.momentum.zero_()
+        record = record._replace(first_steps=FirstSteps(2))
         if work.is_relaying:
             return self._relay(record)
         self._stand_in.end()

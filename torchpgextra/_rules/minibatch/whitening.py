@@ -64,7 +64,7 @@ def whitener(gram: Tensor) -> Tensor:
         factor = _polynomial(gram)
         q = q @ factor
     norm2 = torch.bmm(q, unit).mul_(q).sum((1, 2), keepdim=True)
-    return q.mul_(norm2.clamp_(min=1).rsqrt_())
+    return q.mul_(norm2.clamp_(min=0.01).rsqrt_())
 
 
 def _polynomial(gram: Tensor) -> Tensor:
