@@ -12,3 +12,4 @@ rho: 0.5
 gamma: 0.99
 delta_k: 0.5
 delta_l: 0.49
+reduction: auto # or all_reduce

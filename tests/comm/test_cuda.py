@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.overrides import TorchFunctionMode
 
+from tests.helpers.modes import Run
 from tests.helpers.networks import batches, flat, held_out_loss, mlp, train
 from tests.helpers.ranks import run_ranks
 from torchpgextra import PGExtraLS, average_parameters, broadcast_parameters, prox
@@ -22,6 +23,9 @@ GPUS = torch.cuda.device_count()
 one_gpu = pytest.mark.skipif(GPUS < 1, reason="needs a GPU")
 two_gpus = pytest.mark.skipif(
     GPUS < 2 or not dist.is_nccl_available(), reason="needs NCCL and two GPUs"
+)
+three_gpus = pytest.mark.skipif(
+    GPUS < 3 or not dist.is_nccl_available(), reason="needs NCCL and three GPUs"
 )
 
 MODES = [
@@ -93,10 +97,23 @@ def test_a_trial_reads_from_the_device_once():
     assert_one_wait_per_trial("cpu", WouldWait)
 
 
+def sends_its_own_buffers(rank):
+    """Whether gloo is handed memory that would be on the GPU."""
+    run = Run("sum", rank, size=4, width=3000, reduction="all_reduce").step()
+    with mock.patch.object(dist, "P2POp", wraps=dist.P2POp) as posted:
+        run.step()
+    work = run.opt._engine.work
+    own = {buffer.data_ptr() for buffer in (work.x, work.trial, work.lap)}
+    (found,) = {call.args[1].data_ptr() in own for call in posted.call_args_list}
+    return found
+
+
 def staged_and_direct(rank):
     # To torch, cpu:0 is another device than cpu.
     with mock.patch.object(distributed, "wire_device", return_value=torch.device("cpu", 0)):
         staged = iterates(rank, "cpu")
+        assert not sends_its_own_buffers(rank)
+    assert sends_its_own_buffers(rank)
     return staged, iterates(rank, "cpu")
 
 
@@ -203,11 +220,17 @@ def over_nccl(rank):
     expected = iterates(rank, "cpu", dist.new_group(backend="gloo"))
     for device in f"cuda:{rank}", "cpu":
         assert_same(iterates(rank, device), expected)
-    with pytest.raises(ValueError, match=rf"torch\.cuda\.set_device\({1 - rank}\)"):
-        PGExtraLS(mlp().cuda(1 - rank))
+    other = int(rank == 0)
+    with pytest.raises(ValueError, match=rf"torch\.cuda\.set_device\({other}\)"):
+        PGExtraLS(mlp().cuda(other))
     dist.destroy_process_group()
 
 
 @two_gpus
 def test_nccl_gives_gloos_iterates():
     run_ranks(2, over_nccl, backend="nccl")
+
+
+@three_gpus
+def test_nccl_with_waves_that_leave_some_ranks_out():
+    run_ranks(min(GPUS, 4), over_nccl, backend="nccl")

@@ -1,11 +1,17 @@
-"""What a step really hands to torch.distributed, and to whom."""
+"""What a step really hands to torch.distributed, and to whom.
+
+The sums go through all_reduce here, so that every send is gossip. test_reduction.py has the tree.
+"""
+
+import functools
 
 import networkx as nx
 import pytest
 import torch
 import torch.distributed as dist
 
-from tests.helpers.modes import MODES, Run
+from tests.helpers import modes
+from tests.helpers.modes import MODES
 from tests.helpers.ranks import run_ranks
 from tests.helpers.spy import spying
 from torchpgextra import Topology, average_parameters, broadcast_parameters, errors
@@ -14,6 +20,7 @@ from torchpgextra._comm.distributed import schedule
 SIZE, STEPS = 4, 6
 NARROW, WIDE = 3, 600  # a wide model gets no spare buffers, so its neighbours take turns
 PATH = Topology("path", SIZE)
+Run = functools.partial(modes.Run, reduction="all_reduce")
 
 
 def watch(run, steps):
@@ -97,6 +104,7 @@ class TestHealthySteps:
 @pytest.mark.parametrize("mode", ["sum", "mini-batches", "PGExtra"])
 def test_a_step_costs_one_round_and_one_reduction_per_trial(watched, mode):
     """So the watch for faults, and `converged`, cost nothing."""
+    rounds = 2 if mode == "mini-batches" else 1  # which also gossips to update the dual
     for step in watched[1][mode, NARROW][1:]:
         rounds = 1
         if mode == "mini-batches" and step[1].iteration > 2:

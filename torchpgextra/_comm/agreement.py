@@ -36,6 +36,16 @@ def check_protocols(protocols: list[Any]) -> None:
             )
 
 
+def check_transports(transports: list[dict[str, Any]]) -> None:
+    for rank, transport in enumerate(transports):
+        if transport != transports[0]:
+            found = differences(transport, transports[0], f"rank {rank}", "rank 0")
+            raise MismatchError(
+                f"The ranks disagree: {found}. All must send in the same way. The backend follows "
+                "the model's device: to mix CPUs and GPUs, use a process group with only 'gloo'."
+            )
+
+
 def check_ranks(ranks: list[int]) -> None:
     """`ranks` are those that the optimisers were made for, perhaps in an earlier process group."""
     for rank, made_for in enumerate(ranks):

@@ -8,10 +8,11 @@ import torch.distributed as dist
 
 from .._checks import choice, count, seconds
 from ..topology import Topology
-from .collectives import has_process_group
+from .collectives import has_process_group, resolved
 from .distributed import DistributedTransport
 from .simulated import SimulatedTransport
 from .transport import Transport
+from .watchdog import watchdog_of
 
 
 class Placement:
@@ -40,9 +41,12 @@ class Placement:
         if agents is None and size is None and not has_process_group() and launched != "1":
             warnings.warn(
                 f"WORLD_SIZE is {launched} but there is no process group, so this optimiser "
-                "trains alone. Call torch.distributed.init_process_group() before making it.",
+                "trains alone. Call torch.distributed.init_process_group('gloo') first.",
                 stacklevel=3,
             )
+        if self.has_peers and size is None:
+            # A rank with no batch at all never steps, yet must be found.
+            watchdog_of(resolved(group))
 
     @property
     def has_peers(self) -> bool:
@@ -52,13 +56,13 @@ class Placement:
     def transport(self) -> Transport:
         if self.agents is not None or self.topology.size == 1:
             return SimulatedTransport(self.topology)
-        return DistributedTransport(self.topology, self.group, self.timeout)
+        return DistributedTransport(self.topology, self.group, self.timeout, self.reduction)
 
     def check_unchanged(self) -> None:
         if self.agents is None and size_of(self.group) != self.topology.size:
             raise RuntimeError(
                 f"This optimiser was made for {self.topology.size} agent(s), but the process "
-                f"group now has {size_of(self.group)}. Make it after init_process_group()."
+                f"group now has {size_of(self.group)}. Make it after init_process_group."
             )
 
 

@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..topology import Topology
@@ -55,6 +56,13 @@ class Transport(abc.ABC):
             self.traffic = Traffic(rounds, reductions + 1, sent)
             scalars = self._reduce(scalars)
         return scalars.cpu().numpy()
+
+    def setup(self, device: torch.device) -> dict[str, Any]:
+        """How a model on `device` travels. Ranks that differ in this would wait for ever."""
+        return {}
+
+    def connect(self, device: torch.device) -> None:  # noqa: B027
+        """Get ready to exchange. All ranks call this together, once they agree on `setup`."""
 
     @abc.abstractmethod
     def gather(self, note: Any) -> list[Any]:

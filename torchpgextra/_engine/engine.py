@@ -48,7 +48,6 @@ class Engine:
         # After a state of other agents was loaded, and until Σu is zero again: how many of the
         # local agents found a state of their own in it.
         self.adopted_agents = 0
-        self._versions: list[int] = []
 
     @property
     def exchange_is_due(self) -> bool:
@@ -73,18 +72,13 @@ class Engine:
             work.reducer.clear()
         self.record = self._recorded(rule_record, report)
         self.is_granted = work.is_writing = work.ignores_gradients = False
-        self._versions = [param._version for param in work.layout.params]
         return work.objective.as_returned(work.start_loss)
 
     def was_moved(self) -> bool:
         """Whether the parameters were changed since the last step, under a reused gradient."""
-        layout = self.work.layout
-        if not (self.work.reuse and self.work.is_current):
-            return False
-        # Comparing values would stall a GPU, so there torch's own counters are asked first.
-        if layout.device.type != "cpu" and self._versions == [p._version for p in layout.params]:
-            return False
-        return not layout.holds(self.work.x)
+        # By value: an edit through `.data` does not move a tensor's version counter.
+        work = self.work
+        return work.reuse and work.is_current and not work.layout.holds(work.x)
 
     def restart(self) -> None:
         """Forget what was known about x. The dual stays."""

@@ -30,6 +30,7 @@ def shake_hands(engine: Engine, offer: Offer) -> None:
     # Runs that have both converged share their residual, but hardly their dual.
     marks = [*record.steps, record.convergence.residual, record.largest_dual]
     own = offer._asdict() | {
+        "transport": work.transport.setup(work.layout.device),
         "protocol": [PROTOCOL_VERSION, work.reducer.length],
         "rank": work.transport.rank or 0,
         "history": [record.exchanges, *marks],
@@ -50,7 +51,9 @@ def shake_hands(engine: Engine, offer: Offer) -> None:
         raise PeersSaveTraffic
     agreement.check_setups(notes["description"])
     agreement.check_protocols(notes["protocol"])
+    agreement.check_transports(notes["transport"])
     agreement.check_ranks(notes["rank"])
+    work.transport.connect(work.layout.device)
     weights = agreement.loss_weights(notes["examples"])
     histories_differ = any(history != own["history"] for history in notes["history"])
     must_rejoin = any(notes["is_foreign"]) or (any(notes["is_lenient"]) and histories_differ)

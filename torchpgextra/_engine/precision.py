@@ -2,11 +2,12 @@
 
 import contextlib
 import inspect
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.graph import Node
 
 from .._tensors.layout import Layout
 from .gradient_checks import NO_GRAD_SCALER
@@ -43,8 +44,10 @@ def rounding(
     loss: Tensor, watched: set[torch.dtype], layout: Layout, module: nn.Module | None
 ) -> float:
     """The relative rounding of `loss`, from the coarsest arithmetic behind it."""
-    dtypes = watched | _dtypes_in_graph(loss)
-    if layout.device.type == "cuda" and torch.float32 in dtypes and uses_tf32(layout, module):
+    nodes = _nodes(loss)
+    dtypes = watched | {loss.dtype} | _dtypes_of(nodes)
+    may_be_tf32 = layout.device.type == "cuda" and torch.float32 in dtypes
+    if may_be_tf32 and uses_tf32(layout, module, {node.name() for node in nodes}):
         dtypes.add(torch.float16)  # which has the same ten bits
     return max(
         torch.finfo(dtype).eps / (_HALF_PRECISION_CREDIT if dtype.itemsize < 4 else 1)
@@ -53,26 +56,48 @@ def rounding(
     )
 
 
+def operand_rounding(eps: float) -> float:
+    """The relative error of one operand in the arithmetic whose `rounding` is `eps`."""
+    return eps * (_HALF_PRECISION_CREDIT if eps > torch.finfo(torch.float32).eps else 1) / 2
+
+
 def _unchanged(saved: Tensor) -> Tensor:
     return saved
 
 
-def _dtypes_in_graph(loss: Tensor) -> set[torch.dtype]:
-    dtypes, seen, pending = {loss.dtype}, set(), [loss.grad_fn]
+def _nodes(loss: Tensor) -> set[Node]:
+    seen: set[Node] = set()
+    pending = [loss.grad_fn]
     while pending:
         node = pending.pop()
         if node is not None and node not in seen:
             seen.add(node)
-            with contextlib.suppress(AttributeError, RuntimeError):
-                dtypes.update(output.dtype for output in node._input_metadata)
             pending.extend(source for source, _ in node.next_functions)
+    return seen
+
+
+def _dtypes_of(nodes: set[Node]) -> set[torch.dtype]:
+    dtypes: set[torch.dtype] = set()
+    for node in nodes:
+        with contextlib.suppress(AttributeError, RuntimeError):
+            dtypes.update(output.dtype for output in node._input_metadata)
     return dtypes
 
 
-def uses_tf32(layout: Layout, module: nn.Module | None) -> bool:
-    """By default cuDNN computes float32 in TensorFloat-32, and products may be told to as well."""
-    convolves = any(param.ndim - layout.simulated > 2 for param in layout.params)
-    recurs = module is not None and any(isinstance(part, nn.RNNBase) for part in module.modules())
+def uses_tf32(layout: Layout, module: nn.Module | None, operations: Collection[str] = ()) -> bool:
+    """By default cuDNN computes float32 in TensorFloat-32, and products may be told to as well.
+
+    A frozen layer shows only in the module, or in the names of the graph's `operations`.
+    """
+    parts = [] if module is None else list(module.modules())
+    convolves = (
+        any(param.ndim - layout.simulated > 2 for param in layout.params)
+        or any(isinstance(part, nn.modules.conv._ConvNd) for part in parts)
+        or any("Convolution" in name for name in operations)
+    )
+    recurs = any(isinstance(part, nn.RNNBase) for part in parts) or any(
+        "Rnn" in name for name in operations
+    )
     matmul = torch.backends.cuda.matmul
     cudnn: Any = torch.backends.cudnn
     # Reading the older flags raises once the newer ones have been set.

@@ -7,6 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+_FOREACH_DTYPES = {
+    *(torch.float16, torch.bfloat16, torch.float32, torch.float64),
+    *(torch.bool, torch.int32, torch.int64),
+}
+
 
 class SideEffects:
     """A snapshot of what a forward pass may advance: random streams and a module's buffers."""
@@ -17,21 +22,23 @@ class SideEffects:
         # A forward pass may replace a buffer, fill one that was None, or change one in place.
         owners = module.modules() if module is not None else ()
         self._slots = [(owner._buffers, dict(owner._buffers)) for owner in owners if owner._buffers]
-        self._values = [
-            (buffer, buffer.clone())
+        self._buffers = [
+            buffer
             for _, buffers in self._slots
             for buffer in buffers.values()
             if buffer is not None and is_writable(buffer)
         ]
+        self._saved = [torch.empty_like(buffer) for buffer in self._buffers]
+        _copy(self._saved, self._buffers)
 
     def restore(self) -> None:
         for slots, buffers in self._slots:
             for name, buffer in buffers.items():
                 slots[name] = buffer
-        for buffer, saved in self._values:
+        for buffer, saved in zip(self._buffers, self._saved, strict=True):
             if buffer.shape != saved.shape:
                 buffer.resize_(saved.shape)
-            buffer.copy_(saved)
+        _copy(self._buffers, self._saved)
         if self._streams is not None:
             python, numpy, host, device = self._streams
             random.setstate(python)
@@ -49,6 +56,20 @@ class SideEffects:
             # the state is set. The first call must start as the later ones will.
             backend.set_rng_state(device, self._device)
         return random.getstate(), np.random.get_state(legacy=False), torch.get_rng_state(), device
+
+
+def _copy(targets: list[Tensor], sources: list[Tensor]) -> None:
+    """On a GPU that takes a launch for each device and dtype, and not one for each tensor."""
+    alike: dict[Any, tuple[list[Tensor], list[Tensor]]] = {}
+    for target, source in zip(targets, sources, strict=True):
+        if type(target) is Tensor and target.dtype in _FOREACH_DTYPES:
+            into, out_of = alike.setdefault((target.device, target.dtype), ([], []))
+            into.append(target)
+            out_of.append(source)
+        else:
+            target.copy_(source)
+    for into, out_of in alike.values():
+        torch._foreach_copy_(into, out_of)
 
 
 def is_writable(buffer: Tensor) -> bool:

@@ -19,6 +19,7 @@ from .._engine.gradient_checks import NO_GRAD_SCALER
 from .._engine.handshake import SAVES_TRAFFIC
 from .._engine.objective import Objective
 from .._engine.options import GroupOptions, RuleOptions
+from .._engine.precision import operand_rounding
 from .._rules import rule_for
 from .._tensors.layout import Layout
 from ..topology import Topology
@@ -90,10 +91,19 @@ class ProximalOptimizer(DecentralisedOptimizer):
         if self._engine is None or self._lockstep.is_lenient or self._engine.adopted_agents:
             return False
         convergence, eps = self._engine.record.convergence, self._engine.work.layout.eps
+        coarse = operand_rounding(self._engine.work.objective.eps)
         if tol < eps:
             warnings.warn(
                 f"converged({tol:g}) can never be true: the parameters round at {eps:.1e}. Use a "
                 "larger tolerance, or float64.",
+                stacklevel=2,
+            )
+        elif max(tol, eps) < coarse:
+            warnings.warn(
+                f"The closure computes more coarsely than the parameters, so converged({tol:g}) "
+                f"is about a rounded problem, whose solution may be off by {coarse:.0e} or more. "
+                "Turn off autocast and TF32 (torch.backends.cudnn.allow_tf32 and "
+                "torch.backends.cuda.matmul.allow_tf32), or use a larger tolerance.",
                 stacklevel=2,
             )
         if not (convergence.residual <= tol and convergence.consensus_error <= tol):

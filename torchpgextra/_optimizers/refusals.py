@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from .._comm.collectives import has_process_group
+from .._comm.collectives import backends_of, has_process_group
 
 NO_DDP = (
     "The model is wrapped in DistributedDataParallel, which averages the gradients itself. This "
@@ -62,7 +62,7 @@ def check_parameters(
     if params[0].device.type == "mps":
         raise ValueError("The linesearch sums in float64, which MPS lacks. Use the CPU or CUDA.")
     if agents is None:
-        check_current_gpu(params[0].device, group)
+        check_backend(params[0].device, group)
 
 
 def check_materialised(tensors: Sequence[Tensor]) -> None:
@@ -72,11 +72,21 @@ def check_materialised(tensors: Sequence[Tensor]) -> None:
         raise ValueError("The model is on the meta device. Give it real tensors, with to_empty.")
 
 
-def check_current_gpu(device: torch.device, group: dist.ProcessGroup | None) -> None:
-    """NCCL alone sends host data through the current GPU, by default the first on every rank."""
-    if device.type != "cuda" or not has_process_group():
+def check_backend(device: torch.device, group: dist.ProcessGroup | None) -> None:
+    """Given no backend, `init_process_group` sets up only that of the machine's accelerator."""
+    if not has_process_group() or dist.get_world_size(group) == 1:
         return
-    if "cpu:" not in dist.get_backend_config(group) and device.index != torch.cuda.current_device():
+    backends = backends_of(group)
+    if "cpu" in backends:
+        return
+    # NCCL alone sends host data through the current GPU, by default the first on every rank.
+    has_chosen_gpu = "cuda" not in backends or torch.cuda.is_initialized()
+    if set(backends.values()) == {"gloo"} or (device.type == "cpu" and not has_chosen_gpu):
+        raise ValueError(
+            f"The process group's backend is {dist.get_backend_config(group)!r}, which cannot send "
+            "from the CPU. Start it with torch.distributed.init_process_group('gloo')."
+        )
+    if device.type == "cuda" and device.index != torch.cuda.current_device():
         raise ValueError(
             f"The model is on {device}, but NCCL would also use this process's current GPU, "
             f"cuda:{torch.cuda.current_device()}. Call torch.cuda.set_device({device.index}) first."

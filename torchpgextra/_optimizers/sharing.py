@@ -1,6 +1,7 @@
 """Making the agents' models equal at the start and at the end of training."""
 
-from collections.abc import Callable, Iterable
+import hashlib
+from collections.abc import Iterable, Iterator
 from datetime import timedelta
 
 import torch
@@ -8,19 +9,23 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from .._checks import seconds
-from .._comm.agreement import check_setups
+from .._comm.agreement import check_setups, check_transports
 from .._comm.collectives import (
+    CPU,
     DEFAULT_TIMEOUT,
     communicating,
-    finish,
+    finish_collective,
     gather_json,
+    resolved,
+    wire_backend,
     wire_device,
 )
 from .._comm.placement import size_of
 from .._engine.replay import is_writable
-from .refusals import check_current_gpu, check_materialised
+from .refusals import check_backend, check_materialised
 
 Model = nn.Module | Iterable[Tensor]
+_BUCKET = 2**22  # entries
 
 
 def broadcast_parameters(
@@ -30,7 +35,7 @@ def broadcast_parameters(
     timeout: float | timedelta = DEFAULT_TIMEOUT,
 ) -> None:
     """Give every rank the first rank's parameters and buffers. All ranks must call it."""
-    _share(model, group, timeout, averaged=lambda tensor: False)
+    _share(model, group, timeout, average=False)
 
 
 def average_parameters(
@@ -41,42 +46,83 @@ def average_parameters(
 ) -> None:
     """Give every rank the mean of all ranks' parameters and buffers. All ranks must call it.
 
-    Integer buffers, such as BatchNorm's count of batches, come from the first rank.
+    Integer buffers, such as BatchNorm's count of batches, come from the first rank. Frozen
+    parameters and buffers that are already equal on all ranks are not sent.
     """
-    _share(model, group, timeout, averaged=lambda t: t.is_floating_point() or t.is_complex())
+    _share(model, group, timeout, average=True)
 
 
 @torch.no_grad()
 def _share(
-    model: Model,
-    group: dist.ProcessGroup | None,
-    timeout: float | timedelta,
-    averaged: Callable[[Tensor], bool],
+    model: Model, group: dist.ProcessGroup | None, timeout: float | timedelta, average: bool
 ) -> None:
     tensors, timeout, size = _tensors_of(model), seconds("timeout", timeout), size_of(group)
     if size == 1:
         return
     for device in {tensor.device for tensor in tensors}:
-        check_current_gpu(device, group)
-    shapes = [f"{tuple(tensor.shape)} {tensor.dtype}" for tensor in tensors]
-    check_setups(gather_json({"parameters": shapes}, group, timeout))
-    first = dist.get_global_rank(group, 0) if group is not None else 0
+        check_backend(device, group)
+    backends = [wire_backend(tensor.device, group) for tensor in tensors]
+    own = {
+        "parameters": [f"{tuple(tensor.shape)} {tensor.dtype}" for tensor in tensors],
+        "backends": backends,
+        "digests": [None if tensor.requires_grad else _digest(tensor) for tensor in tensors],
+    }
+    purpose = "average_parameters" if average else "broadcast_parameters"
+    notes = gather_json(own, group, timeout, purpose)
+    check_setups([{"parameters": note["parameters"]} for note in notes])
+    check_transports([{"the backend": note["backends"]} for note in notes])
+    kinds: dict[tuple[torch.dtype, str], list[Tensor]] = {}
+    for index, tensor in enumerate(tensors):
+        found = {note["digests"][index] for note in notes}
+        if None in found or len(found) > 1:
+            kinds.setdefault((tensor.dtype, backends[index]), []).append(tensor)
+    for (dtype, _), alike in kinds.items():
+        is_averaged = average and (dtype.is_floating_point or dtype.is_complex)
+        for bucket in _buckets(alike):
+            _share_bucket(bucket, is_averaged, group, timeout)
+
+
+def _share_bucket(
+    tensors: list[Tensor], average: bool, group: dist.ProcessGroup | None, timeout: float
+) -> None:
+    first, lengths = tensors[0], [tensor.numel() for tensor in tensors]
+    # In double precision the mean of equal float32 values is that value.
+    dtype = torch.promote_types(first.dtype, torch.float64) if average else first.dtype
+    message = torch.empty(sum(lengths), dtype=dtype, device=wire_device(first.device, group))
+    parts = [part.view(t.shape) for part, t in zip(message.split(lengths), tensors, strict=True)]
+    for part, tensor in zip(parts, tensors, strict=True):
+        part.copy_(tensor)
+    with communicating("Sharing the model between all ranks", timeout, group):
+        if average:
+            finish_collective(dist.all_reduce(message, group=group, async_op=True), timeout)
+            message /= size_of(group)
+        else:
+            # Every backend can send bytes, but not every dtype.
+            raw, source = message.view(torch.uint8), dist.get_global_rank(resolved(group), 0)
+            finish_collective(dist.broadcast(raw, source, group, async_op=True), timeout)
+    for part, tensor in zip(parts, tensors, strict=True):
+        tensor.copy_(part)
+    message.untyped_storage().resize_(0)  # `finish_collective` keeps the tensor
+
+
+def _buckets(tensors: list[Tensor]) -> Iterator[list[Tensor]]:
+    """Small tensors travel together, since every collective costs many hops."""
+    bucket: list[Tensor] = []
+    entries = 0
     for tensor in tensors:
-        # In double precision the mean of equal float32 values is that value.
-        dtype = torch.promote_types(tensor.dtype, torch.float64) if averaged(tensor) else None
-        message = tensor.new_empty(
-            tensor.numel(), dtype=dtype, device=wire_device(tensor.device, group)
-        )
-        message.view(tensor.shape).copy_(tensor)
-        with communicating("Sharing the model between all ranks", timeout, group):
-            if averaged(tensor):
-                finish([dist.all_reduce(message, group=group, async_op=True)], timeout)
-                message /= size
-            else:
-                # Every backend can send bytes, but not every dtype.
-                raw = message.view(torch.uint8)
-                finish([dist.broadcast(raw, first, group, async_op=True)], timeout)
-        tensor.copy_(message.view(tensor.shape))
+        if bucket and entries + tensor.numel() > _BUCKET:
+            yield bucket
+            bucket, entries = [], 0
+        bucket.append(tensor)
+        entries += tensor.numel()
+    yield bucket
+
+
+def _digest(tensor: Tensor) -> str:
+    """Of the values in their logical order, whatever the strides and the device."""
+    flat = tensor.new_empty(tensor.numel(), device=CPU)
+    flat.view(tensor.shape).copy_(tensor)
+    return hashlib.sha256(flat.view(torch.uint8).numpy().data).hexdigest()[:32]
 
 
 def _tensors_of(model: Model) -> list[Tensor]:

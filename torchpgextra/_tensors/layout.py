@@ -59,7 +59,11 @@ class Layout:
             param.copy_(part)
 
     def holds(self, flat: Tensor) -> bool:
-        return all(map(torch.equal, self.params, self.parts(flat)))
+        if self.device.type == "cpu":
+            return all(map(torch.equal, self.params, self.parts(flat)))
+        # One wait for the device, where `torch.equal` would have one for each parameter.
+        pairs = zip(self.params, self.parts(flat), strict=True)
+        return not torch.stack([(param != part).any() for param, part in pairs]).any()
 
     def prox_(self, flat: Tensor | None, step: float | np.ndarray) -> None:
         """Apply the proxes in place, each in its parameter's dtype. None stands for the parameters.

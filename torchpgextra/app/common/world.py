@@ -9,7 +9,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from ..._comm.collectives import DEFAULT_TIMEOUT, communicating, finish, gather_json
+from ..._comm.collectives import DEFAULT_TIMEOUT, communicating, finish_collective, gather_json
 from .errors import UserError
 
 
@@ -34,7 +34,8 @@ class World:
         summed = np.array(part, dtype=np.float64, order="C")
         if not self.simulated:
             with communicating("Summing over all ranks", self.timeout):
-                finish([dist.all_reduce(torch.from_numpy(summed), async_op=True)], self.timeout)
+                work = dist.all_reduce(torch.from_numpy(summed), async_op=True)
+                finish_collective(work, self.timeout)
         return summed
 
     def broadcast(self, values: np.ndarray, source: int) -> np.ndarray:

@@ -1,0 +1,73 @@
+"""Short messages over gloo, in one hop.
+
+gloo sends nothing until it hears that the receive has been posted, which doubles a message's
+delay. So every receive here is posted one exchange ahead.
+"""
+
+import weakref
+from collections.abc import Callable
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .collectives import CPU, finish
+
+GOSSIP, SUM = 0, 1  # the kinds of message
+LONGEST = 2**14  # bytes of gossip; the receives posted ahead each hold a buffer
+_FIRST_TAG = 0x70680000
+
+# By group, and not by optimiser: a receive cannot be withdrawn, so the next optimiser must use it.
+# The keys are weak because a posted receive keeps the group's sockets open.
+_Ahead = dict[tuple[int, int], tuple[dist.Work, Tensor]]
+_AHEAD: weakref.WeakKeyDictionary[dist.ProcessGroup, _Ahead] = weakref.WeakKeyDictionary()
+
+
+class Mailbox:
+    """One exchange of messages that are all like `message`. Peers are ranks within the group.
+
+    Call `expect` before `send`: a peer that has its message may finish and close the connection.
+    """
+
+    def __init__(
+        self, group: dist.ProcessGroup, kind: int, message: Tensor, timeout: float
+    ) -> None:
+        self._group, self._message, self._timeout = group, message, timeout
+        self._tag = _FIRST_TAG + 2 * message.nbytes + kind
+        self._ahead = _AHEAD.setdefault(group, {})
+        self._expected: dict[int, tuple[dist.Work, Tensor]] = {}
+        self._sends: list[dist.Work] = []
+
+    def swap(self, peers: list[int], inboxes: list[Tensor]) -> Callable[[], None]:
+        """Send `message` to `peers`. The function returned leaves theirs in `inboxes`."""
+
+        def wait() -> None:
+            for peer, inbox in zip(peers, inboxes, strict=False):
+                inbox.copy_(self.receive(peer))
+            self.flush()
+
+        self.expect(peers)
+        self.send(self._message, peers)
+        return wait
+
+    def expect(self, peers: list[int]) -> None:
+        for peer in peers:
+            key = peer, self._tag
+            self._expected[peer] = self._ahead.pop(key) if key in self._ahead else self._post(peer)
+            self._ahead[key] = self._post(peer)
+
+    def send(self, message: Tensor, peers: list[int]) -> None:
+        self._sends += [self._group.send([message], peer, self._tag) for peer in peers]
+
+    def receive(self, peer: int) -> Tensor:
+        work, raw = self._expected.pop(peer)
+        finish([work], self._timeout)
+        return raw.view(self._message.dtype)
+
+    def flush(self) -> None:
+        """Wait for the sends. Do so last: gloo fails a receive from a dead peer, but not a send."""
+        finish(self._sends, self._timeout)
+
+    def _post(self, peer: int) -> tuple[dist.Work, Tensor]:
+        raw = torch.empty(self._message.nbytes, dtype=torch.uint8, device=CPU)
+        return self._group.recv([raw], peer, self._tag), raw
