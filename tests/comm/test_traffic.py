@@ -104,7 +104,6 @@ class TestHealthySteps:
 @pytest.mark.parametrize("mode", ["sum", "mini-batches", "PGExtra"])
 def test_a_step_costs_one_round_and_one_reduction_per_trial(watched, mode):
     """So the watch for faults, and `converged`, cost nothing."""
-    rounds = 2 if mode == "mini-batches" else 1  # which also gossips to update the dual
     for step in watched[1][mode, NARROW][1:]:
         rounds = 1
         if mode == "mini-batches" and step[1].iteration > 2:
