@@ -24,6 +24,7 @@ TABLES = (
     "million",
     "fine_tuning",
     "speed",
+    "membership",
     "rows",
 )
 PICTURES = ("poisson_picture",)

@@ -18,9 +18,7 @@ from .tuning import Tuned, tune_federated, tune_step
 SMOOTH = "smooth-logistic-8"
 OURS: dict[str, partial[None]] = {
     "Ours": partial(pgextra_ls),
-    "Ours, min": partial(pgextra_ls, linesearch="min"),
     "Plain": partial(pgextra_ls, acceleration=0),
-    "Plain, min": partial(pgextra_ls, acceleration=0, linesearch="min"),
 }
 GOSSIP = {"PG-EXTRA": peers.pg_extra, "NIDS": peers.nids}
 ALL_REDUCE: dict[str, Callable[..., None]] = {"FISTA": peers.fista, "L-BFGS": peers.lbfgs}

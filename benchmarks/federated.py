@@ -1,15 +1,15 @@
 """FedAvg and SCAFFOLD, which have no prox, beside the others on a smooth problem."""
 
-from .entries import FEDERATED, SMOOTH, WITH_PROX, entry, load
+from .entries import FEDERATED, SMOOTH, entry, load
 from .runs import TARGET
 from .tables import DASH, figure, print_table
 
-ROUGH = 1e-2
-HEADER = ("Method", "Tuned", "Rounds", "Reductions", "Closure calls", "Gradients", "Kilobytes")
+METHODS = ("Ours", "NIDS", "L-BFGS", *FEDERATED)
+HEADER = ("Method", "Tuned", "Rounds", "Closure calls", "Kilobytes")
 
 
-def row(label: str, target: float) -> list[str | float]:
-    method, run = entry(label, SMOOTH, target)
+def row(label: str) -> list[str | float]:
+    method, run = entry(label, SMOOTH)
     if not run.reached:
         return [label, *[DASH] * (len(HEADER) - 1)]
     tuned = ", ".join(
@@ -19,13 +19,11 @@ def row(label: str, target: float) -> list[str | float]:
     )
     cost = run.cost
     sent = cost.bytes_sent(load(SMOOTH).agents) / 1000
-    return [label, tuned, cost.rounds, cost.reductions, cost.closure_calls, cost.gradients, sent]
+    return [label, tuned, cost.rounds, cost.closure_calls, sent]
 
 
 def main() -> None:
-    for target in (TARGET, ROUGH):
-        rows = [row(label, target) for label in (*WITH_PROX, *FEDERATED)]
-        print_table(f"To an error of {target:g}", HEADER, rows)
+    print_table(f"To an error of {TARGET:g}", HEADER, map(row, METHODS))
 
 
 if __name__ == "__main__":

@@ -11,9 +11,7 @@ from .tables import DOCS
 
 STYLES: dict[str, dict[str, Any]] = {
     "Ours": {"color": "black", "linewidth": 2.2, "zorder": 3},
-    "Ours, min": {"color": "black", "linestyle": ":"},
     "Plain": {"color": "grey"},
-    "Plain, min": {"color": "grey", "linestyle": ":"},
     "PG-EXTRA": {"color": "#e69f00"},
     "NIDS": {"color": "#d55e00"},
     "FISTA": {"color": "#56b4e9", "linestyle": "--"},

@@ -1,27 +1,31 @@
 """What each method spends on the nine problems."""
 
-from collections.abc import Callable
 from statistics import geometric_mean
 
 from matplotlib.figure import Figure
 
-from .agents import Cost
-from .entries import GOSSIP, OURS, WITH_PROX, entry, load
+from .entries import OURS, WITH_PROX, entry, load
 from .plots import plot_errors, save
 from .problems import NINE
 from .runs import LIMIT, Run
-from .tables import DASH, figure, print_table
+from .tables import print_table
 
 # By problem, then by method.
 Runs = dict[str, dict[str, Run]]
 
 
-def print_costs(caption: str, runs: Runs, cell: Callable[[str, Cost], str | float]) -> None:
-    rows = [
-        [name, *(cell(name, run.cost) if run.reached else None for run in own.values())]
-        for name, own in runs.items()
-    ]
-    print_table(caption, ["Problem", *WITH_PROX], rows)
+def print_rounds(runs: Runs) -> None:
+    def row(name: str, own: dict[str, Run]) -> list[str | float | None]:
+        costs = {label: run.cost if run.reached else None for label, run in own.items()}
+        ours, nids = (
+            cost and cost.bytes_sent(load(name).agents) / 1000
+            for cost in map(costs.get, ("Ours", "NIDS"))
+        )
+        return [name, *(cost and cost.rounds for cost in costs.values()), ours, nids]
+
+    header = ["Problem", *WITH_PROX, "Ours, kB", "NIDS, kB"]
+    caption = "Rounds, and the kilobytes that one agent sends, reductions included"
+    print_table(caption, header, [row(name, own) for name, own in runs.items()])
 
 
 def print_margins(runs: Runs) -> None:
@@ -58,15 +62,6 @@ def print_margins(runs: Runs) -> None:
     print_table(f"Against tuned NIDS (an unsolved problem counts as {LIMIT:,})", ["", *OURS], rows)
 
 
-def print_steps() -> None:
-    def best(label: str, name: str) -> str:
-        method, run = entry(label, name)
-        return figure(method.keywords["step"]) if run.reached else DASH
-
-    rows = [[label, *(best(label, name) for name in NINE)] for label in GOSSIP]
-    print_table("The steps that the search found", ["Method", *NINE], rows)
-
-
 def draw(runs: Runs) -> None:
     picture = Figure(figsize=(11, 8), layout="constrained")
     panels = picture.subplots(3, 3, sharey=True).flat
@@ -80,16 +75,7 @@ def draw(runs: Runs) -> None:
 def main() -> None:
     runs = {name: {label: entry(label, name)[1] for label in WITH_PROX} for name in NINE}
     print_margins(runs)
-    print_costs("Rounds", runs, lambda _, cost: cost.rounds)
-    print_steps()
-    print_costs("Reductions", runs, lambda _, cost: cost.reductions)
-    print_costs("Closure calls", runs, lambda _, cost: cost.closure_calls)
-    print_costs("Gradients", runs, lambda _, cost: cost.gradients)
-    print_costs(
-        "Kilobytes that one agent sends, reductions included",
-        runs,
-        lambda name, cost: cost.bytes_sent(load(name).agents) / 1000,
-    )
+    print_rounds(runs)
     draw(runs)
 
 

@@ -90,6 +90,7 @@ def main() -> None:
     rows: list[list[str | float]] = [
         [graph, size, count, *(value for label in METHODS for value in usage[graph, size, label])]
         for (graph, size), count in edges.items()
+        if size == max(SIZES)
     ]
     columns = [f"{label}, {unit}" for label in METHODS for unit in ("ms", "MB")]
     caption = f"Time per step and peak memory, with {PARAMETERS} parameters per agent"

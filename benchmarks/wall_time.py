@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from . import tvopt_peer
 from .agents import Agents
-from .entries import FEDERATED, GOSSIP, OURS, SMOOTH, WITH_PROX, entry, load
+from .entries import GOSSIP, OURS, SMOOTH, WITH_PROX, entry, load
 from .plots import STYLES, save
 from .problems import NINE
 from .runs import Timer, in_turns, require_target, seconds, trace
@@ -92,10 +92,6 @@ def main() -> None:
         times[name] = milliseconds(labels, name)
         progress(f"  {name}: timed")
     print_margins(times)
-    rows = [[name, *own.values()] for name, own in times.items()]
-    print_table("Milliseconds", ["Problem", *labels], rows)
-    federated = [[SMOOTH, *milliseconds(FEDERATED, SMOOTH).values()]]
-    print_table("Milliseconds for the federated methods", ["Problem", *FEDERATED], federated)
     check_against_tvopt()
     draw(times)
 

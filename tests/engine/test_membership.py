@@ -8,7 +8,7 @@ from tests.helpers.networks import batches, flat, held_out_loss, mlp, train
 from tests.helpers.ranks import run_ranks
 from tests.optimizers.test_gossip_optimizer import Script
 from tests.optimizers.test_state import through_a_file
-from torchpgextra import PGExtraLS, errors
+from torchpgextra import GossipOptimizer, PGExtraLS, errors
 
 
 def going_on(mode, saved, rank=None, size=3, **options):
@@ -53,6 +53,22 @@ def test_an_agents_own_state_goes_on_bit_for_bit(mode):
 def test_a_state_that_is_saved_before_the_first_step_with_new_agents_is_still_mended():
     saved = going_on("accelerated", Run("accelerated", size=5).step(30).checkpoint()).checkpoint()
     assert_reaches_the_optimum(Run("accelerated").load(through_a_file(saved)), 3)
+
+
+def test_a_wrapped_optimiser_goes_on_with_other_simulated_agents():
+    centres, x, state = torch.tensor([0.0, 2.0, 7.0]), torch.zeros(3), None
+    for agents in (3, 2, 3):
+        x = torch.cat([x.detach(), torch.tensor([1e6])])[:agents].requires_grad_()
+        opt = GossipOptimizer(torch.optim.SGD([x], 0.05, momentum=0.5), agents=agents)
+        if state:
+            opt.load_state_dict(state, strict=False)
+        for _ in range(200):
+            opt.zero_grad()
+            (x - centres[:agents]).square().sum().backward()
+            opt.step()
+            assert x.max() < 10
+        assert (x - centres[:agents].mean()).abs().max() < 1e-3
+        state = opt.state_dict()
 
 
 def test_another_model_or_optimiser_is_still_refused():

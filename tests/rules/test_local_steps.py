@@ -157,6 +157,11 @@ def fail_between_exchanges(rank):
             )
     dist.barrier()
 
+    # The others stop before the next exchange.
+    run = Run("local steps", rank, timeout=30).step(4)
+    if rank == 1:
+        assert isinstance(failure_of(run.opt.step, lambda: 1 / 0), ZeroDivisionError)
+
 
 def test_a_fault_between_exchanges_reaches_everyone_and_leaves_no_trace():
     run_ranks(3, fail_between_exchanges, timeout=60)

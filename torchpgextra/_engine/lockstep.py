@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._comm.reducer import ResyncRequested
-from ..errors import CommunicationError, PGExtraError, StateError
+from ..errors import CommunicationError, MismatchError, PGExtraError, StateError
 from .engine import Engine
 from .handshake import Offer, PeersSaveTraffic, shake_hands
 from .workspace import Workspace
@@ -99,7 +99,11 @@ class Lockstep:
             # Go to the next exchange early, so that the others fail there and do not wait.
             if engine.work.transport.rank is not None:
                 self._announce(engine, member)
-                with self._answering(engine.work):
+                # If they have stopped before it, `error` is still what went wrong.
+                with (
+                    contextlib.suppress(CommunicationError, MismatchError),
+                    self._answering(engine.work),
+                ):
                     engine.work.reducer.report(error)
             raise
 

@@ -30,6 +30,7 @@ def rejoin(engine: Engine, exchanges: list[int], steps: list[int]) -> None:
     if 0 < engine.adopted_agents < work.layout.rows:
         for param in work.layout.params:
             param[engine.adopted_agents :] = param[: engine.adopted_agents].mean(0)
+        is_behind = True  # the new agents' gradients are those of their old parameters
     for (block,) in blocks(work.u):
         block.sub_(transport.total(block.sum(0, dtype=torch.float64)) / transport.size)
 

@@ -211,6 +211,8 @@ class GossipOptimizer(DecentralisedOptimizer):
             )
         before = self.optimizer.state_dict()
         self.optimizer.load_state_dict({key: saved[key] for key in before.keys() & saved.keys()})
+        if not strict and self._placement.agents is not None:
+            self._match_simulated_agents()
         if self._is_alone:
             self._steps_alone = steps_in(saved)
             return
@@ -222,6 +224,13 @@ class GossipOptimizer(DecentralisedOptimizer):
         except StateError:
             self.optimizer.load_state_dict(before)
             raise
+
+    def _match_simulated_agents(self) -> None:
+        """The wrapped optimiser's state has a row for each agent. New ones copy the last."""
+        for param, state in self.optimizer.state.items():
+            for name, value in state.items():
+                if isinstance(value, Tensor) and value.ndim and value.shape[1:] == param.shape[1:]:
+                    state[name] = value[torch.arange(len(param)).clamp(max=len(value) - 1)]
 
     def _state_at(self, iteration: int) -> dict[str, Any]:
         with torch.no_grad():

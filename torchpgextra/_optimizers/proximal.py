@@ -33,6 +33,8 @@ Parameters = nn.Module | Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[
 
 class ProximalOptimizer(DecentralisedOptimizer):
     _arguments: dict[str, Any]
+    _foreign_options: list[dict[str, Any]]  # each group's, as it was added
+    _relayed: Callable[[], Any] | None  # the last closure under `Join`
     _group_type: type[dict[str, Any]] = dict
 
     def __init__(
@@ -198,8 +200,8 @@ class ProximalOptimizer(DecentralisedOptimizer):
         super()._attach(placement, module, num_examples)
         self._registry = ProxRegistry()
         self._factor_watch = FactorWatch()
-        self._foreign_options: list[dict[str, Any]] = []
-        self._relayed: Callable[[], Any] | None = None
+        self._foreign_options = []
+        self._relayed = None
 
     def _saved(self) -> dict[str, Any]:
         return {"state": {}, "param_groups": saved_groups(self.param_groups), **self._exported()}

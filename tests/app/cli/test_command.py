@@ -84,6 +84,7 @@ def test_running_out_of_iterations_is_said_and_can_be_continued():
     ("arguments", "words"),
     [
         ("penalty.l3=1", "penalty.l3"),
+        ("data=[[1]]", "takes one name"),
         ("+colour=red", "colour"),
         ("recipe=ridge", "lasso"),
         ("topology=moebius", "ring"),
@@ -176,6 +177,7 @@ def test_an_output_that_cannot_be_a_folder():
     ("arguments", "words"),
     [
         ("penalty.l3=1", "penalty.l3"),
+        ("data=[[1]]", "takes one name"),
         ("optimizer.rho=2", "rho must be"),
         ("agents=5", "each of the 2 ranks"),
         ("max_iter={rank}", "max_iter must be"),

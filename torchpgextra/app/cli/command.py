@@ -110,6 +110,11 @@ class _Command:
             self._raise_on_all(_hydra_message(error))
         except ValueError as error:
             self._raise_on_all(_python_message() if "help string" in str(error) else str(error))
+        except TypeError as error:  # a job's own errors do not get this far
+            self._raise_on_all(
+                f"The settings could not be composed ({error}). A group such as data, recipe or "
+                "topology takes one name, and its keys are set one by one, as in data.path=a.csv."
+            )
 
     def _run_job(self, config: DictConfig) -> float | None:
         try:

@@ -70,7 +70,7 @@ def _ticks(low: float, high: float, ratios: bool) -> list[tuple[float, str]]:
         ticks = [(v, f"{v + 0.0:.3g}") for v in MaxNLocator(4).tick_values(low, high)]
     else:
         if high - low < 1.5:
-            values = MaxNLocator(4).tick_values(math.exp(low), math.exp(high)).tolist()
+            values = list(MaxNLocator(4).tick_values(math.exp(low), math.exp(high)))
         elif high - low < 5:
             values = [digit * 10.0**power for power in range(-3, 3) for digit in (1, 2, 5)]
         else:
