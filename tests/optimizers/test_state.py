@@ -161,6 +161,7 @@ def assert_refused(run, state, words):
         ("sum", {"beta": 3}, "beta is 3.0 for the state but 2.0"),
         ("min", {}, "linesearch is min for the state"),
         ("accelerated", {}, "acceleration is 4 for the state but 0"),
+        ("local steps, full batch", {}, "full_batch is True for the state"),
         ("PGExtra", {}, "optimiser is PGExtra for the state"),
     ],
 )

@@ -1,6 +1,5 @@
 """What all the optimisers share: torch's protocol around an engine."""
 
-import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,15 +8,15 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.distributed.algorithms.join import Join, Joinable, JoinHook
 
-from .._comm.collectives import gather_json, wire_device
+from .._comm.collectives import wire_device
 from .._comm.placement import Placement
 from .._engine.engine import Engine
 from .._engine.handshake import PeersSaveTraffic
 from .._engine.lockstep import Lockstep
-from ..errors import PeerError
 from . import refusals
 from .arguments import checked_examples
 from .info import Info
+from .join import RelayHook, no_loss
 from .state import FORMAT_VERSION, SIMULATED, SIZE, TOPOLOGY, export_state, restore_state
 
 _OWN_ATTRIBUTES = {
@@ -74,7 +73,11 @@ class DecentralisedOptimizer(torch.optim.Optimizer, Joinable):
 
     def join_hook(self, **kwargs: Any) -> JoinHook:
         """Under torch's `Join`, a rank that has run out of batches passes messages on."""
-        return _RelayHook(self)
+        return RelayHook(
+            lambda: self._run(self._relay_closure(), relays=True),
+            lambda: self._engine,
+            self._placement,
+        )
 
     @property
     def join_device(self) -> torch.device:
@@ -247,31 +250,6 @@ class DecentralisedOptimizer(torch.optim.Optimizer, Joinable):
         topology, agents, timeout, reduction = state["placement"]
         placement = Placement(topology, agents, None, timeout, topology.size, reduction=reduction)
         self._attach(placement, state["module"], state["num_examples"])
-
-
-class _RelayHook(JoinHook):
-    def __init__(self, optimizer: DecentralisedOptimizer) -> None:
-        self._optimizer = optimizer
-
-    def main_hook(self) -> None:
-        # The ranks that still train decide whether to go on after one of them has failed.
-        with contextlib.suppress(PeerError):
-            self._optimizer._run(self._optimizer._relay_closure(), relays=True)
-
-    def post_hook(self, is_last_joiner: bool) -> None:
-        """Put every rank equally near its next exchange."""
-        engine = self._optimizer._engine
-        placement = self._optimizer._placement
-        share = 0.0 if engine is None else engine.record.since_exchange / engine.options.local_steps
-        share = max(gather_json(share, placement.group, placement.timeout))
-        if engine is not None:
-            taken = int(share * engine.options.local_steps + 1e-9)
-            engine.record = engine.record._replace(since_exchange=taken)
-
-
-def no_loss() -> Tensor:
-    """The closure of a rank that has never had a batch."""
-    return torch.zeros(())
 
 
 def _signature(params: list[Tensor]) -> list[tuple[Any, ...]]:

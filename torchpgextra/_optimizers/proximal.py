@@ -22,10 +22,12 @@ from .._engine.options import GroupOptions, RuleOptions
 from .._engine.precision import operand_rounding
 from .._rules import rule_for
 from .._tensors.layout import Layout
+from ..errors import StateError
 from ..topology import Topology
 from . import refusals, version1
-from .base import DecentralisedOptimizer, no_loss
+from .base import DecentralisedOptimizer
 from .groups import FactorWatch, foreign_options, group_options, restore_groups, saved_groups
+from .join import no_loss
 from .proxes import Proxes, ProxRegistry, checked_prox
 
 Parameters = nn.Module | Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
@@ -70,7 +72,7 @@ class ProximalOptimizer(DecentralisedOptimizer):
         if not callable(closure):
             self._factor_watch.undo_zeros(self.param_groups)
             raise TypeError(refusals.NO_CLOSURE)
-        # Its part in the problem was nothing so far, and now it has a loss.
+        # After relaying with no closure at all, this rank's gradient is not the one it has kept.
         self._lockstep.must_restart |= self._relayed is no_loss and self._arguments.get(
             "full_batch", False
         )
@@ -212,10 +214,15 @@ class ProximalOptimizer(DecentralisedOptimizer):
         self._factor_watch.is_settled = self.info.iteration > 0
 
     def _restore(self, params: list[Tensor], saved: Mapping[str, Any], strict: bool = True) -> None:
+        before = self._peers_save_traffic, self._built_for
         with contextlib.suppress(LookupError, TypeError, ValueError):  # the full check follows
             if SAVES_TRAFFIC in json.loads(saved["setup"]):
                 self._follow_peers()
-        super()._restore(params, saved, strict)
+        try:
+            super()._restore(params, saved, strict)
+        except StateError:
+            self._peers_save_traffic, self._built_for = before
+            raise
 
     def _build(self, params: list[Tensor]) -> Engine:
         options = self._rule_options(params)
