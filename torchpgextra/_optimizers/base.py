@@ -23,7 +23,7 @@ _OWN_ATTRIBUTES = {
     *("defaults", "state", "param_groups", "step", "_join_config", "_relayed"),
     *("_arguments", "_options", "_placement", "_module", "_registry", "_dual0", "_examples"),
     *("_engine", "_built_for", "_lockstep", "_setup", "_has_stepped", "_peers_save_traffic"),
-    *("_factor_watch", "_foreign_options", "_this_step"),
+    *("_factor_watch", "_foreign_options", "_this_step", "_unmeasured"),
 }
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import operator
 import warnings
 from collections import defaultdict
@@ -32,11 +33,14 @@ from .proxes import Proxes, ProxRegistry, checked_prox
 
 Parameters = nn.Module | Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 
+_PATIENCE = 1000  # exchanges
+
 
 class ProximalOptimizer(DecentralisedOptimizer):
     _arguments: dict[str, Any]
     _foreign_options: list[dict[str, Any]]  # each group's, as it was added
     _relayed: Callable[[], Any] | None  # the last closure under `Join`
+    _unmeasured: int  # calls of `converged` in a row that had no estimate
     _group_type: type[dict[str, Any]] = dict
 
     def __init__(
@@ -108,6 +112,14 @@ class ProximalOptimizer(DecentralisedOptimizer):
                 f"is about a rounded problem, whose solution may be off by {coarse:.0e} or more. "
                 "Turn off autocast and TF32 (torch.backends.cudnn.allow_tf32 and "
                 "torch.backends.cuda.matmul.allow_tf32), or use a larger tolerance.",
+                stacklevel=2,
+            )
+        self._unmeasured = (self._unmeasured + 1) * math.isinf(convergence.residual)
+        if self._unmeasured == _PATIENCE * self._engine.options.local_steps:
+            warnings.warn(
+                "converged() stays false while the closure keeps changing or weight_decay is set, "
+                "so a loop that waits for it may never end. Train for a number of steps; or use "
+                "one fixed closure, with prox.SquaredL2 as the penalty.",
                 stacklevel=2,
             )
         if not (convergence.residual <= tol and convergence.consensus_error <= tol):
@@ -204,6 +216,7 @@ class ProximalOptimizer(DecentralisedOptimizer):
         self._factor_watch = FactorWatch()
         self._foreign_options = []
         self._relayed = None
+        self._unmeasured = 0
 
     def _saved(self) -> dict[str, Any]:
         return {"state": {}, "param_groups": saved_groups(self.param_groups), **self._exported()}

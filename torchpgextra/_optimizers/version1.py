@@ -81,7 +81,7 @@ def upgraded_state(
         # The mini-batch rule was another. Its dual and momentum carry over, and the step is found
         # again. The momentum was that of ∇h, and is now that of ∇h + u.
         plain, calm, (step, samples, *_) = rule
-        rule = [plain, calm, int(step > 0), None, None]
+        rule = [plain, calm, int(step > 0), None, None, None]
         if samples:
             vectors = {**vectors, "momentum": vectors["momentum"] + vectors["dual"]}
     upgraded = {

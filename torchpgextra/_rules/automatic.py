@@ -12,6 +12,7 @@ from .._engine.options import GroupOptions, RuleOptions
 from .._engine.step_rule import StepReport, StepRule
 from .._engine.workspace import Workspace
 from .algorithm3.rule import Algorithm3, Algorithm3Record
+from .interpolation import MOST_ENTRIES, Interpolation
 from .local_proximal import LocalProximal, LocalProximalRecord
 from .minibatch.rule import CALM, MiniBatch, MiniBatchRecord
 
@@ -29,6 +30,7 @@ class AutomaticRecord(NamedTuple):
     mode: int = Mode.ALGORITHM_3
     batches: MiniBatchRecord = MiniBatchRecord()
     proximal: LocalProximalRecord = LocalProximalRecord()
+    interpolation: Interpolation = Interpolation()
 
 
 class Automatic(StepRule):
@@ -90,6 +92,10 @@ class Automatic(StepRule):
             record = record._replace(proximal=proximal)
         if report is None:
             return record, None
+        if record.interpolation.steps and report.motion is not None:
+            is_at_rounding = report.motion.lost_in_rounding(self._work.layout.eps)
+            turn = record.interpolation.after_exact_step(report.start.gradient2, is_at_rounding)
+            return record._replace(interpolation=turn, calm=0), report
         if not report.start.jump2:
             if record.calm == CALM - 1 and report.start.gradient2:
                 self._work.objective.demand_true_gradients()
@@ -103,7 +109,13 @@ class Automatic(StepRule):
     ) -> tuple[AutomaticRecord, StepReport | None]:
         batches, report = self._batches.advance(record.batches)
         record = record._replace(batches=batches)
-        if report is None or not batches.closure_is_fixed:
+        if report is None:
+            return record, None
+        is_small = self._work.layout.entries <= MOST_ENTRIES
+        if is_small and not (batches.closure_is_fixed or batches.has_options):
+            turn = record.interpolation.after_mini_batch(report.start.gradient2)
+            record = record._replace(interpolation=turn)
+        if not (batches.closure_is_fixed or record.interpolation.steps):
             return record, report
         mode = Mode.LOCAL_PROXIMAL if batches.has_options else Mode.ALGORITHM_3
         # Algorithm 3 finds its step afresh, as at the start of a run.
@@ -114,4 +126,9 @@ class Automatic(StepRule):
         if record.mode == Mode.MINI_BATCH:
             return record
         batches = self._batches.taking_over(record.batches, has_changed)
-        return self.restarted(record)._replace(mode=Mode.MINI_BATCH, batches=batches)
+        turn = record.interpolation._replace(steps=0)
+        return self.restarted(record)._replace(
+            mode=Mode.MINI_BATCH,
+            batches=batches,
+            interpolation=turn,
+        )

@@ -21,18 +21,18 @@ class FirstSteps(NamedTuple):
     checksum: float = 0.0  # of the local x after it
 
     @property
-    def uses_spare(self) -> bool:
+    def holds_origin(self) -> bool:
         return self.taken == 1
 
-    def after(self, work: Workspace, start: StartStats, spare: Tensor) -> "FirstSteps":
-        """After an accepted step, whose start is in `work.trial`. `spare` is lent as zeros."""
+    def after(self, work: Workspace, start: StartStats, origin: Tensor) -> "FirstSteps":
+        """After an accepted step, whose start is in `work.trial`. `origin` is zero when not in use."""
         if self.taken == 0:
-            spare.copy_(work.trial)
+            origin.copy_(work.trial)
             return FirstSteps(1, start.x2, start.gradient2, _checksum(work.x))
         if self.taken == 1:
             if start.jump2 and self.gradient2 and start.gradient2:
-                self._repair(work, start, spare)
-            spare.zero_()
+                self._repair(work, start, origin)
+            origin.zero_()
         return FirstSteps(2)
 
     def _repair(self, work: Workspace, start: StartStats, origin: Tensor) -> None:

@@ -104,7 +104,7 @@ class MiniBatch(StepRule):
     def advance(self, record: MiniBatchRecord) -> tuple[MiniBatchRecord, StepReport | None]:
         work = self._work
         work.release_trial_gradient()
-        if record.first_steps.uses_spare:
+        if record.first_steps.holds_origin:
             self._local.momentum.zero_()
         record = record._replace(first_steps=FirstSteps(2))
         if work.is_relaying:
