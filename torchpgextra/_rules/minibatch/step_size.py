@@ -19,6 +19,7 @@ _TARGET, _FAR = 0.22, 0.02  # of q
 _UNSTABLE = 0.6
 _UNSAFE = 2.0  # the q of a single move
 _GAIN, _GROWTH = 0.05, 1.1  # in one step
+_DRIFT = 8.0  # how much unlike data shorten local steps
 _SEARCH, _ANNEALING = 300, 200  # steps
 
 POOLED = 10
@@ -57,7 +58,7 @@ class StepSize(NamedTuple):
 
     def length(self, local_steps: int) -> np.ndarray:
         """σ, annealed, and shortened where agents with unlike data would drift apart."""
-        apart = 1 + 8 * (np.sqrt(local_steps) - 1) * self.drift**2
+        apart = 1 + _DRIFT * (np.sqrt(local_steps) - 1) * self.drift**2
         return self.step / _annealing(self.age) / apart
 
     def after_probe(
