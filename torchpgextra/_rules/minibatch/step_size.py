@@ -19,7 +19,7 @@ _TARGET, _FAR = 0.22, 0.02  # of q
 _UNSTABLE = 0.6
 _UNSAFE = 2.0  # the q of a single move
 _GAIN, _GROWTH = 0.05, 1.1  # in one step
-_DRIFT = 8.0  # how much unlike data shorten local steps
+_DRIFT = 3.0  # how much unlike data shorten local steps
 _SEARCH, _ANNEALING = 300, 200  # steps
 
 POOLED = 10
