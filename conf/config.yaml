@@ -16,6 +16,9 @@ tol: 1.0e-10 # stop when the relative residual is below this
 max_iter: 20000
 timeout: 300 # seconds to wait for another rank
 
+min_sites: null # the fewest sites to go on with under torchrun --nnodes=MIN:MAX; null needs all
+site_name: null # what the outputs call this rank's site; null takes its file's name
+
 output: null # a folder; null makes a new one under outputs/
 overwrite: false # true discards the run that `output` holds
 tensorboard: false # true also writes the metrics to output/tensorboard

@@ -5,6 +5,7 @@ import contextlib
 import io
 import os
 import runpy
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -13,11 +14,14 @@ from unittest import mock
 import cvxpy as cp
 import numpy as np
 import pytest
+import torch
 import torch.distributed as dist
 from sklearn.datasets import load_breast_cancer
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from tests.helpers.ranks import run_ranks
 from tests.helpers.saddle_problems import minimiser
+from torchpgextra._optimizers.state import steps_in
 
 RECIPES = Path(__file__).parents[2] / "recipes"
 
@@ -116,3 +120,38 @@ def test_text_learns_each_ranks_own_files_and_resumes_between_exchanges(tmp_path
     whole, resumed = (run_ranks(2, printed_by_rank, "text.py", *options) for _ in range(2))
     assert resumed == whole
     assert all(printed[f"held-out loss of rank {rank}"] < 1.5 for rank, printed in enumerate(whole))
+
+
+def elastic_site(rank, sites, folder, fatal_signal, fatal_step):
+    """Rank 0 gets a signal in `fatal_step`. Returns what was printed, or why the script ended."""
+
+    def after_step(opt, *arguments):
+        if (rank, opt.info.iteration) == (0, fatal_step):
+            os.kill(os.getpid(), fatal_signal)
+
+    register_optimizer_step_post_hook(after_step)
+    options = [f"site={sites[rank]}", f"output={folder}", "steps=200", "save_every=25"]
+    try:
+        return printed_by_rank(rank, "elastic.py", *options, "optimizer.local_steps=2")
+    except SystemExit as end:
+        return end.code
+
+
+def test_elastic_goes_on_without_a_site_and_takes_it_back(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("elastic")
+
+    def attempt(sites, *fault):
+        return run_ranks(len(sites), elastic_site, sites, folder, *fault, may_die=[0])
+
+    def steps():
+        states = [torch.load(folder / f"site{site}.pt")["opt"] for site in range(3)]
+        return list(map(steps_in, states))
+
+    assert attempt([0, 1, 2], signal.SIGKILL, 40) == [None, 1, 1]
+    assert steps() == [25, 41, 41]
+    attempt([2, 1], signal.SIGTERM, 70)
+    assert steps() == [25, 71, 70]
+    printed = attempt([1, 0, 2], None, None)[1]
+    assert steps() == [200] * 3
+    assert printed["sites at the end"].tolist() == [0, 1, 2]
+    assert printed["accuracy"] > 0.85  # two sites have seen at most 7 digits of 10

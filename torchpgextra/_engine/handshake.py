@@ -35,6 +35,7 @@ def shake_hands(engine: Engine, offer: Offer) -> None:
         "rank": work.transport.rank or 0,
         "history": [record.exchanges, *marks],
         "iteration": record.iteration,
+        "phase": [engine.options.local_steps, record.since_exchange],
         "dual": [0.0] * 3 if record.iteration else agreement.dual_projections(work.u),
         "is_foreign": engine.adopted_agents > 0,
         "weights": work.objective.weights,
@@ -56,6 +57,8 @@ def shake_hands(engine: Engine, offer: Offer) -> None:
     work.transport.connect(work.layout.device)
     weights = agreement.loss_weights(notes["examples"])
     histories_differ = any(history != own["history"] for history in notes["history"])
+    # States from between the same two exchanges would end the run at different exchanges.
+    histories_differ |= len(set(map(tuple, notes["phase"]))) > len(dict(notes["phase"]))
     must_rejoin = any(notes["is_foreign"]) or (any(notes["is_lenient"]) and histories_differ)
     if must_rejoin:
         exchanges = [history[0] for history in notes["history"]]

@@ -311,6 +311,46 @@ def test_the_device_follows_the_local_rank(monkeypatch, wanted, gpus, device, nc
             launch.pick_device("cuda")
 
 
+def sweep_on_imitated_gpus(rank):
+    """One GPU on each host. Notes what is asked of it, but computes on the CPU, over gloo."""
+
+    def note(*words):
+        with Path(f"calls{rank}").open("a") as file:
+            print(*words, file=file)
+
+    def pick_device(wanted):
+        note("device", wanted)
+        return torch.device("cpu"), wanted != "cpu"
+
+    def new_group(backend, timeout):
+        note("new", backend)
+        return real_new_group(timeout=timeout)
+
+    def destroy(group=None):
+        note("destroy", "all" if group is None else "group")
+        real_destroy(group)
+
+    without_pictures()
+    real_new_group, real_destroy = launch.dist.new_group, launch.dist.destroy_process_group
+    launch.pick_device = pick_device
+    launch.dist.new_group, launch.dist.destroy_process_group = new_group, destroy
+
+
+@pytest.mark.parametrize(
+    ("settings", "calls"),
+    [
+        (["recipe=lasso"], ["device cpu"]),
+        (["recipe=mlp"], ["device auto"]),
+        (["recipe=lasso", "device=cuda"], ["device cuda", "new nccl", "destroy group"]),
+    ],
+)
+def test_nccl_is_only_for_those_who_ask_and_no_job_leaves_a_group(settings, calls):
+    sweep = ["--multirun", "seed=0,1", "max_iter=2", "output=sweep"]
+    run_on(2, *sweep, *settings, before=sweep_on_imitated_gpus)
+    assert summary("sweep/1")["iterations"] == 2
+    assert Path("calls1").read_text().splitlines() == [*calls, *calls, "destroy all"]
+
+
 def test_the_manual_names_every_key_and_choice():
     def keys(node, prefix=""):
         for key, value in node.items():

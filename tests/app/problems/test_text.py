@@ -127,6 +127,7 @@ def test_a_folder_is_one_site_whatever_else_lies_in_it():
         (b"%PDF-1.7\n1 0 obj\n" * 9, "seed=0", "b.txt is not plain text"),
         (gzip.compress(FRENCH.encode()), "seed=0", "b.txt is not plain text"),
         (np.random.default_rng(0).bytes(2000), "seed=0", "b.txt is not plain text"),
+        (b"a stray \0NUL in a line\n\n", "seed=0", "b.txt is not plain text"),
         (FRENCH.encode() + b"\xe9", "seed=0", "b.txt, line 3"),
         (b"fine " * 9, "data.target=y", "data.target has no meaning"),
         (b"fine " * 9, "agents=3", "3 agents"),

@@ -14,7 +14,14 @@ from ..common.settings import DATA_LISTS, DATA_MAPPINGS, DATA_TEXTS
 
 _LISTS = {f"data.{key}" for key in DATA_LISTS}
 _MAPPINGS = {f"data.{key}" for key in DATA_MAPPINGS}
-_NAMES = {"output", "model", "data.decimal", *_LISTS, *(f"data.{key}" for key in DATA_TEXTS)}
+_NAMES = {
+    "output",
+    "model",
+    "site_name",
+    "data.decimal",
+    *_LISTS,
+    *(f"data.{key}" for key in DATA_TEXTS),
+}
 _MULTIRUN = ("-m", "--multirun")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 

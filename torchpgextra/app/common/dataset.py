@@ -70,6 +70,7 @@ class RunRecord:
     topology: Topology
     history: list[dict[str, Any]]
     penalty: dict[str, float]
+    sites: list[str]  # whose data is in the model
 
 
 @dataclass(frozen=True)
@@ -84,5 +85,6 @@ class Fit:
     topology: Topology
     history: list[dict[str, float]] = field(default_factory=list)  # the metrics' lines
     penalty: dict[str, float] = field(default_factory=dict)  # such as {"l1": 0.1, "l2": 0.0}
+    sites: list[str] = field(default_factory=list)  # whose rows are in the fit
     inference: Inference | str | None = None  # a string says why there is none
     notes: list[str] = field(default_factory=list)  # what the user should know about the terms

@@ -89,6 +89,8 @@ class Settings:
     tol: float
     max_iter: int
     timeout: float
+    min_sites: int | None = None
+    site_name: str | None = None
     output: str | None
     overwrite: bool
     tensorboard: bool
@@ -110,14 +112,16 @@ class Settings:
                     "Install the same release on every host.",
                     shared=True,
                 )
-        shared = self.identity() | self._flat("tol", "max_iter", "checkpoint", "overwrite")
+        shared = self.identity() | self._flat(
+            "tol", "max_iter", "checkpoint", "overwrite", "min_sites"
+        )
         first, *others = world.gather([shared])
         for rank, theirs in enumerate(others, start=1):
             if changes := differences(first, theirs):
                 raise UserError(
                     f"rank 0 and rank {rank} have different settings ({changes}). Give every "
-                    "host the same command; only data.path, how its file is read, output, device "
-                    "and timeout may differ.",
+                    "host the same command; only data.path, how its file is read, output, device, "
+                    "site_name and timeout may differ.",
                     shared=True,
                 )
 
@@ -186,6 +190,15 @@ def _check(settings: Settings) -> None:
         )
     if settings.output == "":
         raise ValueError("output is empty. Name a folder, or leave it out to get a new one.")
+    if settings.min_sites is not None:
+        count("min_sites", settings.min_sites, "null needs every site.", least=1)
+        if settings.output is None or settings.overwrite:
+            raise ValueError(
+                "With min_sites, every restart must find the work so far. Name a folder with "
+                "output=NAME, and leave out overwrite=true."
+            )
+        if settings.agents is not None:
+            raise ValueError("With min_sites the number of agents may change. Leave out `agents`.")
     if settings.mlp is not None:
         for width in settings.mlp.hidden:
             count("Each of mlp.hidden", width, "For example: 'mlp.hidden=[64,32]'.", least=1)

@@ -20,6 +20,7 @@ class World:
     rank: int = 0
     ranks: int = 1
     timeout: float = DEFAULT_TIMEOUT
+    names: tuple[str, ...] = ()  # of the ranks' sites; if empty, they are named after their files
 
     @property
     def simulated(self) -> bool:

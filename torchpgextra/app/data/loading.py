@@ -113,7 +113,8 @@ def _load_sites(options: Options, kind: TargetKind, world: World, agents: int | 
             f"{len(twins)} agents hold the same rows as another ({listing(dict.fromkeys(twins))}), "
             "so those rows count more than once. To share out one file, set data.split."
         )
-    sites = [replace(s, name=n) for s, n in zip(dataset.sites, site_names(paths), strict=True)]
+    names = world.names or site_names(paths)
+    sites = [replace(s, name=n) for s, n in zip(dataset.sites, names, strict=True)]
     return replace(dataset, sites=sites, notes=notes)
 
 

@@ -83,7 +83,7 @@ def _site_feature(
     if options.site:
         return Feature(options.site, merge_levels([sites[0].labels(options.site).levels])), sites
     files, sizes = zip(*world.gather([(s.origin.file, len(s)) for s in sites]), strict=True)
-    names = site_names(list(files))
+    names = list(world.names) or site_names(list(files))
     if len({label_key(name, True) for name in names}) < len(names):
         raise UserError(f"Some of the sites {listing(names)} have the same number. Rename one.")
     column = f"{SITE} (file)" if SITE in map(name_key, sites[0].columns) else SITE

@@ -53,7 +53,7 @@ def load_texts(node: Mapping[str, Any], world: World, agents: int | None) -> Dat
         *world.gather([(t.source, len(t.content), digest(t.content), t.notes) for t in texts]),
         strict=True,
     )
-    names = site_names(list(sources))
+    names = list(world.names) or site_names(list(sources))
     remarks = list(dict.fromkeys(note for own in notes for note in own))
     if twins := [name for name, own in zip(names, digests, strict=True) if digests.count(own) > 1]:
         remarks.append(
@@ -109,7 +109,9 @@ def _from_wide(raw: bytes) -> bytes | None:
         return text.startswith("\ufeff"), sum(map(text.count, " \r\n"))
 
     best = max((text for text in readings if "\0" not in text), key=evidence, default="")
-    return best.encode() if any(evidence(best)) else None
+    has_mark, blanks = evidence(best)
+    # A stray NUL beside a space must not turn a whole file into Chinese.
+    return best.encode() if has_mark or blanks >= max(2, len(best) / 200) else None
 
 
 def _checked(options: Options) -> Options:

@@ -42,6 +42,11 @@ class Setup:
         return range(first, first + len(self.dataset.shards))
 
     @property
+    def simulates(self) -> bool:
+        """Whether the optimiser simulates agents. The last site of a run is still a real one."""
+        return self.world.simulated and self.settings.min_sites is None
+
+    @property
     def rows(self) -> int:
         return sum(site.rows for site in self.dataset.sites)
 
@@ -112,6 +117,23 @@ class Problem(abc.ABC):
         for array in arrays:
             digest.update(np.ascontiguousarray(array, dtype="<f8").reshape(-1).data)
         return digest.hexdigest()
+
+    def encoding(self) -> dict[str, Any]:
+        """What `adopt` must know about the parameters, if the sites change."""
+        dataset = self.setup.dataset
+        return {"terms": list(map(str, dataset.terms)), "classes": list(map(str, dataset.classes))}
+
+    def has_terms_of(self, state: dict[str, Any] | None) -> bool:
+        now, before = self.encoding(), (state or {}).get("encoding", {})
+        return all(before.get(key) == now[key] for key in ("terms", "classes"))
+
+    def adopt(self, state: dict[str, Any]) -> bool:
+        """Start from a checkpoint of other sites, and say whether that was possible."""
+        if not self.has_terms_of(state):
+            return False
+        for values, saved in zip(self.parameters, state["parameters"], strict=True):
+            values.copy_(saved)
+        return True
 
     def why_unreliable(self) -> str | None:
         """Why the point that all agents now hold may be far from any minimiser. Collective."""

@@ -109,8 +109,37 @@ class Perceptron(Problem):
         results.write_training(folder, setup.settings, setup.dataset, training, record, setup.world)
         with setup.world.sharing_errors():
             if folder.writer:
-                self._for_scoring().save(folder.path)
+                self._for_scoring(record).save(folder.path)
         return [*lines, *results.remarks(setup.dataset, record.penalty)]
+
+    def encoding(self) -> dict[str, Any]:
+        scaling = self.setup.dataset.encoding.scaling
+        arrays = {name: getattr(scaling, name).tolist() for name in ("centre", "factor", "mean")}
+        return super().encoding() | arrays
+
+    def adopt(self, state: dict[str, Any]) -> bool:
+        """The same function of the raw columns. New terms start at 0, and new classes afresh."""
+        before, now = state["encoding"], self.encoding()
+        if before == now:
+            return super().adopt(state)
+        saved = [values[0].double().numpy().copy() for values in state["parameters"]]
+        centre, factor = (np.array(before[name]) for name in ("centre", "factor"))
+        raw = saved[0] * factor
+        old, new = _shared(before["terms"], now["terms"])
+        new_centre, new_factor, mean = (np.array(now[n])[new] for n in ("centre", "factor", "mean"))
+        # A term that is now constant goes into the bias. A level that no row has is a column of 0.
+        varies = new_factor > 0
+        saved[1] += raw[:, old] @ np.where(varies, new_centre, mean) - raw @ centre
+        saved[0] = np.zeros((len(raw), len(now["terms"])))
+        saved[0][:, new] = raw[:, old] * varies / np.where(varies, new_factor, 1)
+        old, new = _shared(before["classes"], now["classes"])
+        for index, (values, array) in enumerate(zip(self.parameters, saved, strict=True)):
+            adopted = torch.from_numpy(array).to(values)
+            if index < len(saved) - 2:
+                values[0] = adopted
+            else:
+                values[0, new] = adopted[old]
+        return True
 
     @cached_property
     def _rows(self) -> list[list[np.ndarray]]:
@@ -129,14 +158,16 @@ class Perceptron(Problem):
             right += int((z.argmax(1).numpy() == shard.target[part]).sum())
         return right, len(rows)
 
-    def _for_scoring(self) -> results.Model:
+    def _for_scoring(self, record: RunRecord) -> results.Model:
         first, *further = (
             (weight[0].T.double().numpy(force=True), bias[0].double().numpy(force=True))
             for weight, bias in self._layers
         )
         encoding = self.setup.dataset.encoding
         weights, intercept = encoding.scaling.restore(*first)
-        return results.Model("mlp", None, encoding.schema, weights, intercept, tuple(further))
+        return results.Model(
+            "mlp", None, encoding.schema, weights, intercept, tuple(further), tuple(record.sites)
+        )
 
     def _saved(self, accuracies: dict[str, float]) -> dict[str, Any]:
         scaling = self.setup.dataset.encoding.scaling
@@ -150,6 +181,13 @@ class Perceptron(Problem):
             "classes": list(map(str, self.setup.dataset.classes)),
             "accuracy": accuracies,
         }
+
+
+def _shared(before: list[str], now: list[str]) -> tuple[list[int], list[int]]:
+    """The places, in each list, of the names that are in both."""
+    places = {name: place for place, name in enumerate(before)}
+    new = [place for place, name in enumerate(now) if name in places]
+    return [places[now[place]] for place in new], new
 
 
 def sequential(widths: list[int]) -> nn.Sequential:

@@ -21,12 +21,19 @@ _RESULTS = (
     "inference.csv",
     "precision.csv",
     "fit.csv",
+    "sites.csv",
     "model.json",
     "model.pt",
     "convergence.png",
     "report.html",
 )
-_RUN_FILES = ("checkpoints/rank*.pt", "logs/rank*.log", "tensorboard/events.out.tfevents.*")
+_RUN_FILES = (
+    "checkpoints/rank*.pt",
+    "checkpoints/site-*.pt",
+    "logs/rank*.log",
+    "logs/site-*.log",
+    "tensorboard/events.out.tfevents.*",
+)
 _TEMPORARY_FILES = re.compile(r"\..*\.(lock|partial|here)")
 
 

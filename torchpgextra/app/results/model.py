@@ -27,6 +27,7 @@ class Model:
     weights: np.ndarray  # terms × outputs
     intercept: np.ndarray  # outputs
     layers: tuple[Layer, ...] = ()  # a network's further layers, each after a ReLU
+    sites: tuple[str, ...] = ()  # whose rows it was fitted to, if that is known
 
     def linear(self, matrix: Any) -> np.ndarray:
         """The last layer's output for rows × terms."""
@@ -40,6 +41,7 @@ class Model:
             "format": FORMAT,
             "recipe": self.recipe,
             "converged": self.converged,
+            "sites": self.sites,
             "schema": asdict(self.schema),
             "terms": self.schema.terms,
             "intercept": self.intercept.tolist(),
@@ -69,7 +71,8 @@ class Model:
             ]
             outputs = len(stored["schema"]["target"]["classes"]) if schema.kind == "classes" else 1
             _check_layers(layers, schema.size, outputs)
-            return cls(stored["recipe"], stored["converged"], schema, *layers[0], tuple(layers[1:]))
+            further, sites = tuple(layers[1:]), tuple(map(str, stored.get("sites", ())))
+            return cls(stored["recipe"], stored["converged"], schema, *layers[0], further, sites)
         except OSError as error:
             raise UserError(f"{path} cannot be read: {error.strerror}. {remedy}") from None
         except (ValueError, LookupError, TypeError, RecursionError):

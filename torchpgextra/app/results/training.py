@@ -56,7 +56,7 @@ def write_training(
         if not folder.writer:
             return
         content = io.BytesIO()
-        torch.save(training.model | {"sites": names}, content)
+        torch.save(training.model | {"sites": record.sites}, content)
         write_atomically(folder.path / "model.pt", content.getvalue())
         write_fit_statistics(folder.path, rows)
         plot = plot_training(folder.path / "convergence.png", record.history)

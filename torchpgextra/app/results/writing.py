@@ -37,7 +37,14 @@ def write(
                     intercept -= intercept.mean()  # only differences between classes matter
                 if schema.time:
                     intercept = np.zeros(1)  # the baseline hazard takes its place
-                model = Model(fit.recipe, bool(fit.converged), schema, estimates, intercept)
+                model = Model(
+                    fit.recipe,
+                    bool(fit.converged),
+                    schema,
+                    estimates,
+                    intercept,
+                    sites=tuple(fit.sites),
+                )
                 _write_coefficients(folder, model, dataset)
                 model.save(folder)
                 if isinstance(fit.inference, Inference):

@@ -1,16 +1,14 @@
-"""One series of checkpoints per rank, and the newest iteration that all ranks hold.
+"""One series of checkpoints per site, and the one to go on from.
 
-A rank deletes a checkpoint only when every rank has saved two later ones. So wherever a crash
-falls, and even if one file is then damaged, the ranks have an iteration in common.
+A site deletes a checkpoint only when every site has saved two later ones. So wherever a crash
+falls, and even if one file is then damaged, the sites have an iteration in common.
 """
 
 import io
-import re
 import secrets
-import zipfile
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 
@@ -18,58 +16,93 @@ from ..._checks import differences
 from ..common.atomic import write_atomically, writing
 from ..common.errors import UserError
 from ..common.settings import IMPLIED_SETTINGS
-from ..common.world import World
+from ..problems import Problem
 from ..results.folder import Folder, holds_files, refusal
+from .checkpoint_files import file_name, list_files, read_file
 from .console import log, say
 
 FORMAT = 2  # in format 1, the weights of an unpenalised fit were scaled but not whitened
+_OTHER_DATA = "holds a run on other data, or on data split or scaled otherwise"
+
+
+class _Stamp(NamedTuple):
+    """The same in the checkpoints that all sites saved together."""
+
+    iteration: int
+    run: str
+    period: str  # new whenever the sites or their order change
+
+    @classmethod
+    def of(cls, saved: dict[str, Any]) -> "_Stamp":
+        return cls(saved["iteration"], saved["run"], saved.get("period", ""))
+
+
+@dataclass(frozen=True)
+class Resumption:
+    saved: dict[str, Any] | None  # this site's checkpoint; a newcomer has none
+    leader: int | None = None  # the rank to follow; None if all go on exactly as they were
+    is_behind: bool = False
 
 
 class Checkpoints:
-    """Every method but `write` is collective."""
+    """Every method but `write` and `write_alone` is collective."""
 
-    def __init__(self, folder: Folder, world: World, settings: dict[str, Any], data: str) -> None:
-        self.output, self._world = folder.path, world
+    def __init__(
+        self, folder: Folder, problem: Problem, settings: dict[str, Any], key: str | None
+    ) -> None:
+        """`key` tells this site whatever its rank. Without one, it is known by its rank."""
+        setup = problem.setup
+        self.output, self._world = folder.path, setup.world
+        self.owner = f"site-{key}" if key else f"rank{setup.world.rank}"
+        self._owners = {self.owner}  # and the name that its earlier files have, if that differs
         self._place = folder.path / "checkpoints"
+        self._is_elastic = setup.settings.min_sites is not None
         self._header: dict[str, Any] = {
             "format": FORMAT,
-            "run": world.gather([secrets.token_hex(8)])[0],
-            "rank": world.rank,
-            "ranks": world.ranks,
+            "run": self._token(),
+            "period": "",
+            "site": key,
+            "rank": setup.world.rank,
+            "ranks": setup.world.ranks,
             "settings": settings,
-            "data": data,
+            "data": problem.fingerprint(),
+            "data_settings": {k: v for k, v in setup.settings.data.items() if k != "path"},
         }
         self.newest: int | None = None
         self._previous: int | None = None
         self._is_confirmed = True  # whether all ranks are known to hold the newest
         self._failure: UserError | None = None
 
-    def resume(self, adopted: Sequence[str] = ()) -> dict[str, Any] | None:
-        """The checkpoint of the newest common iteration; None if no work has been saved.
+    def resume(self, adopted: Sequence[str] = ()) -> Resumption | None:
+        """Where to go on from; None if no work has been saved.
 
         The settings named in `adopted` need not match: the run goes on with the saved ones.
         """
         with self._world.sharing_errors():
-            found, damaged = self._read_own(adopted)
-        notes = self._world.gather([[list(found), damaged]])
-        for name in [name for _, names in notes for name in names]:
+            found, damaged, has_strangers = self._read_own(adopted)
+        notes = self._world.gather([[list(found), damaged, has_strangers]])
+        for name in [name for _, names, _ in notes for name in names]:
             say(f"Ignoring {name}, which is damaged.")
-        held = [{(iteration, run) for iteration, run in keys} for keys, _ in notes]
-        if common := set.intersection(*held):
-            self.newest, self._header["run"] = key = max(common)
-            self._header["settings"] |= {name: found[key]["settings"][name] for name in adopted}
-            return found[key]
-        iterations = [sorted(iteration for iteration, _ in keys) for keys in held]
-        if any(map(any, iterations)) or any(names for _, names in notes):
+        held = [{_Stamp(*stamp) for stamp in stamps} for stamps, _, _ in notes]
+        common, every = set.intersection(*held), set.union(*held)
+        if self._is_elastic and every and max(every).iteration and max(every) not in common:
+            return self._after_change(found, held, max(every))
+        if common:
+            return self._from_common(found, held, max(common), adopted)
+        if any(stamp.iteration for stamp in every) or any(names for _, names, _ in notes):
             holdings = "; ".join(
-                f"rank {r} has {own or 'none'}" for r, own in enumerate(iterations)
+                f"rank {rank} has {sorted(stamp.iteration for stamp in own) or 'none'}"
+                for rank, own in enumerate(held)
             )
             raise UserError(
                 f"The ranks hold no checkpoint of one run in common ({holdings}). Give each host "
-                "the output folder and the --node-rank that it had, or add overwrite=true to "
-                "start again.",
+                "the data and the output folder that it had, set min_sites to take in a site "
+                "without checkpoints, or add overwrite=true to start again.",
                 shared=True,
             )
+        with self._world.sharing_errors():
+            if has_strangers and not every:
+                raise refusal(self.output, _OTHER_DATA)
         return None
 
     def write(self, iteration: int, state: dict[str, Any]) -> None:
@@ -77,12 +110,13 @@ class Checkpoints:
         if iteration == self.newest:
             return
         content = io.BytesIO()
-        torch.save({**self._header, "iteration": iteration, "state": state}, content)
+        own = {"owners": sorted(self._owners), "iteration": iteration, "state": state}
+        torch.save({**self._header, **own}, content)
         self._previous, self.newest, self._is_confirmed = self.newest, iteration, False
         try:
             with writing(self._place):
                 self._place.mkdir(exist_ok=True)
-                write_atomically(self._file(iteration), content.getvalue())
+                write_atomically(self._place / file_name(self.owner, iteration), content.getvalue())
             log.info("Saved iteration %d.", iteration)
         except UserError as error:
             self._failure = error
@@ -97,71 +131,106 @@ class Checkpoints:
         self._keep_only(self._previous, self.newest)
         self._is_confirmed = True
 
+    def write_alone(self, iteration: int, state: dict[str, Any]) -> None:
+        """Save a state that the other sites may not have, and that must not pass for theirs."""
+        period, self._header["period"] = self._header["period"], secrets.token_hex(8)
+        self.write(iteration, state)
+        self._header["period"], self._is_confirmed = period, True
+
     def drop_older(self) -> None:
         self._keep_only(self.newest)
 
+    def _token(self) -> str:
+        return self._world.gather([secrets.token_hex(8)])[0]
+
+    def _from_common(
+        self,
+        found: dict[_Stamp, Any],
+        held: list[set[_Stamp]],
+        stamp: _Stamp,
+        adopted: Sequence[str],
+    ) -> Resumption:
+        saved, now = found[stamp], self._header
+        has_moved = (saved["rank"], saved["ranks"]) != (now["rank"], now["ranks"])
+        if any(self._world.gather([has_moved])):
+            return self._after_change(found, held, stamp)
+        with self._world.sharing_errors():
+            if saved["data"] != now["data"]:
+                raise refusal(self.output, _OTHER_DATA)
+        self.newest, now["run"], now["period"] = stamp
+        now["settings"] |= {name: saved["settings"][name] for name in adopted}
+        return Resumption(saved)
+
+    def _after_change(
+        self, found: dict[_Stamp, Any], held: list[set[_Stamp]], stamp: _Stamp
+    ) -> Resumption:
+        """Go on from `stamp`, each site with its checkpoint that is nearest to it."""
+        own = stamp if stamp in found else max(found, default=None)
+        saved = None if own is None else found[own]
+        with self._world.sharing_errors():
+            # The pooled scaling changes with the sites, so the rows' digest cannot be compared.
+            before, now = (saved or {}).get("data_settings", {}), self._header["data_settings"]
+            if names := [key for key in before if key in now and before[key] != now[key]]:
+                raise refusal(self.output, f"holds a run with another data.{names[0]}")
+        self.newest = None if own is None else own.iteration
+        self._header |= {"run": stamp.run, "period": self._token()}
+        leader = next(rank for rank, stamps in enumerate(held) if stamp in stamps)
+        return Resumption(saved, leader, is_behind=own != stamp)
+
     def _keep_only(self, *iterations: int | None) -> None:
-        kept = [self._file(iteration) for iteration in iterations if iteration is not None]
         with self._world.sharing_errors(), writing(self._place):
-            for file in self._own_files():
-                if file not in kept:
-                    file.unlink()
+            for file in list_files(self._place):
+                is_needed = file.iteration in iterations and not file.is_partial
+                if file.owner in self._owners and not is_needed:
+                    file.path.unlink()
 
-    def _file(self, iteration: int) -> Path:
-        return self._place / f"rank{self._world.rank}-{iteration:08d}.pt"
-
-    def _own_files(self) -> list[Path]:
-        """This rank's checkpoints, and what is left of those that it was killed while writing."""
-        own = re.compile(rf"\.?rank{self._world.rank}-\d+\.pt(\.partial)?")
-        return sorted(file for file in self._place.glob("*") if own.fullmatch(file.name))
-
-    def _read_own(self, adopted: Sequence[str]) -> tuple[dict[tuple[int, str], Any], list[str]]:
-        if not any(self._place.glob("rank*.pt")) and holds_files(self.output):
+    def _read_own(self, adopted: Sequence[str]) -> tuple[dict[_Stamp, Any], list[str], bool]:
+        """This site's checkpoints, its damaged files, and whether there are only other sites'."""
+        files = [file for file in list_files(self._place) if not file.is_partial]
+        if not files and holds_files(self.output):
             raise refusal(self.output, "is not empty, and has no checkpoint to resume from")
+        if self.owner not in {file.owner for file in files}:
+            for file in files:
+                if (saved := read_file(file.path)) is not None:
+                    self._check(saved, file.path.name, adopted)
+                    if self._is_own(saved):
+                        self._owners.add(file.owner)
+                        break
         found, damaged = {}, []
-        for file in self._own_files():
-            if file.suffix != ".pt":
+        # The newest come first, and know the name that the oldest may still have.
+        for file in sorted(files, key=lambda file: -file.iteration):
+            if file.owner not in self._owners:
                 continue
-            if (saved := _read(file)) is None:
-                damaged.append(str(file))
-            else:
-                self._check(saved, file, adopted)
-                found[saved["iteration"], saved["run"]] = saved
-        return found, damaged
+            if (saved := read_file(file.path)) is None:
+                damaged.append(str(file.path))
+                continue
+            self._check(saved, file.path.name, adopted)
+            if self._header["site"] is None and saved["rank"] != self._header["rank"]:
+                what = f"holds rank {saved['rank']}'s state under the name {file.path.name}"
+                raise refusal(self.output, what)
+            if self._header["site"] is None and saved["data"] != self._header["data"]:
+                raise refusal(self.output, _OTHER_DATA)
+            found[_Stamp.of(saved)] = saved
+            self._owners.update(saved.get("owners", ()))
+        return found, damaged, bool(files) and not found
 
-    def _check(self, saved: dict[str, Any], file: Path, adopted: Sequence[str]) -> None:
+    def _is_own(self, saved: dict[str, Any]) -> bool:
+        """Under another name: from the first release, or the same rows in a file saved anew."""
+        return all(saved[key] == self._header[key] for key in ("rank", "ranks", "data"))
+
+    def _check(self, saved: dict[str, Any], name: str, adopted: Sequence[str]) -> None:
         now, path = self._header, self.output
         if saved["format"] not in range(1, FORMAT + 1):
             raise UserError(
-                f"{file} has format {saved['format']}, and this release reads up to {FORMAT}. "
-                "Upgrade torchpgextra, or choose another folder with output=NAME."
+                f"{self._place / name} has format {saved['format']}, and this release reads up to "
+                f"{FORMAT}. Upgrade torchpgextra, or choose another folder with output=NAME."
             )
-        if saved["ranks"] != now["ranks"]:
-            raise refusal(path, f"holds a run of {saved['ranks']} ranks, not {now['ranks']}")
-        if saved["rank"] != now["rank"]:
-            raise refusal(path, f"holds rank {saved['rank']}'s state under the name {file.name}")
+        if saved["ranks"] != now["ranks"] and not (self._is_elastic and saved.get("site")):
+            hint = " (min_sites lets a run go on with other sites)" if saved.get("site") else ""
+            raise refusal(path, f"holds a run of {saved['ranks']} ranks, not {now['ranks']}{hint}")
         # Any other setting that a release has added or removed is no difference.
         earlier = IMPLIED_SETTINGS | saved["settings"]
         names = [name for name in earlier if name in now["settings"] and name not in adopted]
         before, after = ({name: run[name] for name in names} for run in (earlier, now["settings"]))
         if changes := differences(before, after):
             raise refusal(path, f"holds a run with other settings ({changes} now)")
-        if saved["data"] != now["data"]:
-            raise refusal(path, "holds a run on other data, or on data split or scaled otherwise")
-
-
-def _read(file: Path) -> dict[str, Any] | None:
-    """The file's content, or None if it is cut short, altered or not a checkpoint."""
-    try:
-        content = io.BytesIO(file.read_bytes())
-    except OSError as error:
-        raise UserError(f"Cannot read {file}: {error.strerror}. Mend that to resume.") from None
-    try:
-        # torch.load does not look at the archive's checksums.
-        if zipfile.ZipFile(content).testzip() is not None:
-            return None
-        content.seek(0)
-        saved = torch.load(content, map_location="cpu", weights_only=True)
-    except Exception:  # damage shows as almost any exception
-        return None
-    return saved if isinstance(saved, dict) and "format" in saved else None

@@ -33,8 +33,8 @@ class _LogFile(logging.FileHandler):
 
 
 @contextlib.contextmanager
-def logging_to(folder: Folder, world: World) -> Iterator[None]:
-    path = folder.path / "logs" / f"rank{world.rank}.log"
+def logging_to(folder: Folder, world: World, name: str) -> Iterator[None]:
+    path = folder.path / "logs" / f"{name}.log"
     with world.sharing_errors(), writing(path):
         path.parent.mkdir(exist_ok=True)
         handler = _LogFile(path, encoding="utf-8", errors="backslashreplace")

@@ -1,8 +1,10 @@
 """Join the other ranks that torchrun started, and pick this rank's device."""
 
+import contextlib
 import os
 import secrets
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
@@ -104,12 +106,29 @@ def pick_device(wanted: str) -> tuple[torch.device, bool]:
     return torch.device("cuda", local_rank() % gpus), enough and dist.is_nccl_available()
 
 
-def device_and_group(wanted: str, world: World) -> tuple[torch.device, dist.ProcessGroup | None]:
-    """The device, and the optimiser's group: NCCL if all ranks can use it, else the default."""
+@contextlib.contextmanager
+def device_and_group(
+    wanted: str, world: World, is_small: bool
+) -> Iterator[tuple[torch.device, dist.ProcessGroup | None]]:
+    """The device, and the optimiser's group for one job: NCCL, or None for the default, gloo.
+
+    NCCL is for a cluster's own network, so every rank must ask for it, with device=cuda.
+    """
     with world.sharing_errors():
-        device, own_gpu = pick_device(wanted)
+        device, own_gpu = pick_device("cpu" if wanted == "auto" and is_small else wanted)
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    if all(world.gather([own_gpu])) and not world.simulated:
-        return device, dist.new_group(backend="nccl", timeout=timedelta(seconds=world.timeout))
-    return device, None
+    if not all(world.gather([own_gpu and wanted == "cuda"])) or world.simulated:
+        yield device, None
+        return
+    group = dist.new_group(backend="nccl", timeout=timedelta(seconds=world.timeout))
+    try:
+        yield device, group
+    finally:
+        dist.destroy_process_group(group)
+
+
+def shares_rendezvous_store() -> bool:
+    """Whether torchrun, after a change of hosts, would go on using the first rank 0's store."""
+    is_dynamic = os.environ.get("TORCHELASTIC_RUN_ID", "none") != "none"
+    return is_dynamic and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"

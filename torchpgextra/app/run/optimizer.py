@@ -56,6 +56,17 @@ def build_topology(graph: TopologySettings, agents: int) -> Topology:
     return Topology(joined, agents)
 
 
+def check_any_size(graph: TopologySettings, sizes: range) -> None:
+    for size in sizes:
+        try:
+            build_topology(resolve_topology(graph, size), size)
+        except (ValueError, TypeError) as error:
+            raise UserError(
+                f"With min_sites the topology must suit any number of sites, but for {size}: "
+                f"{error} Use topology=auto."
+            ) from None
+
+
 def build_optimizer(
     problem: Problem, topology: Topology, group: dist.ProcessGroup | None
 ) -> Optimizer:
@@ -64,7 +75,7 @@ def build_optimizer(
     name = arguments.pop("name", None)
     placing: dict[str, Any] = {
         "topology": topology,
-        "agents": setup.agents if setup.world.simulated else None,
+        "agents": setup.agents if setup.simulates else None,
         "group": group,
         "timeout": setup.world.timeout,
     }

@@ -2,13 +2,14 @@
 
 import json
 import sys
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from ...topology import Topology
 from ..common.atomic import write_atomically, writing
 from ..problems import Problem, RunRecord, Setup
 from ..results.folder import SUMMARY, Folder
+from . import sites
 from .console import say
 from .exits import Exit
 from .loop import Loop
@@ -26,6 +27,7 @@ class Summary:
     verdict: str
     details: list[str]
     files: list[str]
+    sites: list[str] = field(default_factory=list)  # whose data is in the model
 
     @property
     def code(self) -> Exit:
@@ -60,7 +62,17 @@ def summarise(folder: Folder, loop: Loop, problem: Problem, topology: Topology) 
             "run the same command into the same output with a larger max_iter."
         )
         verdict = f"NOT CONVERGED after {effort}: do not rely on the results. {reason}"
-    record = RunRecord(converged, topology, loop.history, asdict(settings.penalty))
+    shares = loop.attendance.shares(loop.iteration)
+    names = [share.name for share in sites.in_the_fit(shares, problem.full_batch)]
+    if settings.min_sites is not None or any(s.iterations < loop.iteration for s in shares):
+        # The notes reach the screen, the summary and the report.
+        problem.setup.dataset.notes.insert(
+            0, sites.in_words(shares, problem.full_batch, loop.iteration)
+        )
+        with world.sharing_errors():
+            if folder.writer:
+                sites.write_shares(folder, shares, problem.full_batch, problem.unit)
+    record = RunRecord(converged, topology, loop.history, asdict(settings.penalty), names)
     with writing(folder.path):
         details = problem.report(folder, record)
     summary = Summary(
@@ -71,6 +83,7 @@ def summarise(folder: Folder, loop: Loop, problem: Problem, topology: Topology) 
         verdict=verdict,
         details=details,
         files=folder.results() if folder.writer else [],
+        sites=names,
     )
     with world.sharing_errors():
         if folder.writer:
