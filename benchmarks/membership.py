@@ -3,39 +3,22 @@
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, stack_module_state
 from torch.nn.functional import cross_entropy
 
-from torchpgextra import GossipOptimizer, PGExtraLS
+from torchpgextra import PGExtraLS
 
 from . import text
 from .tables import print_table, progress
 
-ADAMW_RATE, WARM_UP = 0.0025, 50
 # Whether the last site is away at a step.
 ABSENCES: dict[str, Callable[[int], bool]] = {
     "None": lambda step: False,
     "One site, steps 400 to 600": lambda step: 400 <= step < 600,
     "One site, 20 steps in every 100": lambda step: 40 <= step % 100 < 60,
-}
-
-
-def wrapped_adamw(params: list[Tensor], **options: Any) -> GossipOptimizer:
-    return GossipOptimizer(torch.optim.AdamW(params, fused=True), **options)
-
-
-# Each optimiser, and its `lr` at a step.
-METHODS: dict[str, tuple[Callable[..., Any], Callable[[int], float]]] = {
-    "`PGExtraLS`": (PGExtraLS, text.decay),
-    "With 16 local steps and 4 bits": (
-        partial(PGExtraLS, local_steps=16, compression=4),
-        text.decay,
-    ),
-    "Wrapped AdamW": (wrapped_adamw, lambda step: ADAMW_RATE * text.decay(step, warm_up=WARM_UP)),
 }
 
 
@@ -48,14 +31,13 @@ def losses(network: nn.Module, stacked: dict[str, Tensor], windows: list[Tensor]
     return torch.stack(found)
 
 
-def held_out_loss(method: str, absence: str, seed: int = 0) -> float:
+def held_out_loss(absence: str, seed: int = 0) -> float:
     """The site comes back with no state, and an untrained model."""
-    make, rate = METHODS[method]
     torch.manual_seed(seed)
     network = text.Transformer()
     stacked, _ = stack_module_state([copy.deepcopy(network)] * text.AGENTS)
     untrained = {name: weight[:1].detach().clone() for name, weight in stacked.items()}
-    opt, agents = make(list(stacked.values()), agents=text.AGENTS), text.AGENTS
+    opt, agents = PGExtraLS(list(stacked.values()), agents=text.AGENTS), text.AGENTS
     streams = [text.batches(agent, seed) for agent in range(text.AGENTS)]
     for step in range(text.STEPS):
         if (present := text.AGENTS - ABSENCES[absence](step)) != agents:
@@ -64,26 +46,18 @@ def held_out_loss(method: str, absence: str, seed: int = 0) -> float:
                 name: torch.cat([weight.detach(), untrained[name]])[:agents].requires_grad_()
                 for name, weight in stacked.items()
             }
-            opt = make(list(stacked.values()), agents=agents)
+            opt = PGExtraLS(list(stacked.values()), agents=agents)
             opt.load_state_dict(state, strict=False)
-        opt.param_groups[0]["lr"] = rate(step)
-        closure = partial(losses, network, stacked, list(map(next, streams))[:agents])
-        if isinstance(opt, PGExtraLS):
-            opt.step(closure)
-        else:
-            opt.zero_grad()
-            closure().sum().backward()
-            opt.step()
+        opt.param_groups[0]["lr"] = text.decay(step)
+        opt.step(partial(losses, network, stacked, list(map(next, streams))[:agents]))
     network.load_state_dict({name: weight.mean(0) for name, weight in stacked.items()})
-    progress(f"  {method}, {absence}: {(loss := text.held_out_loss(network)):.3f}")
+    progress(f"  {absence}: {(loss := text.held_out_loss(network)):.3f}")
     return loss
 
 
 def main() -> None:
-    rows = [
-        [name, *(f"{held_out_loss(method, name):.3f}" for method in METHODS)] for name in ABSENCES
-    ]
-    print_table("Test loss on all four texts", ["Absence", *METHODS], rows)
+    rows = [[name, f"{held_out_loss(name):.3f}"] for name in ABSENCES]
+    print_table("Test loss on all four texts", ["Absence", "Loss"], rows)
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ class FirstSteps(NamedTuple):
         return self.taken == 1
 
     def after(self, work: Workspace, start: StartStats, origin: Tensor) -> "FirstSteps":
-        """After an accepted step, whose start is in `work.trial`. `origin` is zero when not in use."""
+        """After an accepted step, whose start is in `work.trial`. `origin` is otherwise zero."""
         if self.taken == 0:
             origin.copy_(work.trial)
             return FirstSteps(1, start.x2, start.gradient2, _checksum(work.x))
