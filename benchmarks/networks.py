@@ -1,13 +1,13 @@
 """Small networks on MNIST, with one copy for each simulated agent."""
 
-import copy
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call, stack_module_state
+
+from torchpgextra import StackedModule
 
 AGENTS, BATCH, TRAINING_IMAGES = 8, 32, 4000
 
@@ -23,34 +23,17 @@ def cnn() -> nn.Module:
     return nn.Sequential(*stage(1, 8), *stage(8, 16), nn.Flatten(), nn.Linear(256, 10))
 
 
-class Copies(nn.Module):
-    """Copies of a network, whose parameters and buffers have a leading axis for the agent."""
+class Copies(StackedModule):
+    """Copies of a classifier, which give each agent's loss on its own batch."""
 
     def __init__(self, network: nn.Module, agents: int = AGENTS) -> None:
-        super().__init__()
-        weights, statistics = stack_module_state([network] * agents)
-        self._names = [*weights, *statistics]
-        self._network: Callable[[], nn.Module] = lambda: network  # a submodule would be trained
-        self.weights = nn.ParameterList(weights.values())
-        for index, values in enumerate(statistics.values()):
-            self.register_buffer(f"statistic{index}", values)
+        super().__init__(network, agents)
 
     def forward(self, images: Tensor, labels: Tensor) -> Tensor:
-        """Each agent's loss on its own batch."""
-
-        def loss(state: dict[str, Tensor], images: Tensor, labels: Tensor) -> Tensor:
-            scores = functional_call(self._network(), state, (images,))
-            return nn.functional.cross_entropy(scores, labels)
-
-        return torch.vmap(loss, randomness="different")(self._state(), images, labels)
+        return self.map(lambda net, x, y: nn.functional.cross_entropy(net(x), y), images, labels)
 
     def averaged(self) -> nn.Module:
-        network = copy.deepcopy(self._network()).eval()
-        network.load_state_dict({name: own.double().mean(0) for name, own in self._state().items()})
-        return network
-
-    def _state(self) -> dict[str, Tensor]:
-        return dict(zip(self._names, [*self.weights, *self.buffers()], strict=True))
+        return super().averaged().eval()
 
 
 @functools.cache

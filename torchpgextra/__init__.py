@@ -9,6 +9,7 @@ from ._optimizers.info import Info
 from ._optimizers.pgextra import PGExtra
 from ._optimizers.pgextra_ls import PGExtraLS
 from ._optimizers.sharing import average_parameters, broadcast_parameters
+from ._optimizers.stacked import StackedModule
 from .saddle import SaddleResult, solve_saddle
 from .topology import Topology
 
@@ -18,6 +19,7 @@ __all__ = [
     "PGExtra",
     "PGExtraLS",
     "SaddleResult",
+    "StackedModule",
     "Topology",
     "average_parameters",
     "broadcast_parameters",
@@ -27,6 +29,6 @@ __all__ = [
 ]
 
 # Pickles and tracebacks name a class by its module, and only this one is sure to stay.
-for _class in (GossipOptimizer, Info, PGExtra, PGExtraLS):
+for _class in (GossipOptimizer, Info, PGExtra, PGExtraLS, StackedModule):
     _class.__module__ = __name__
 _version1.register_old_names(_sys.modules[__name__])
