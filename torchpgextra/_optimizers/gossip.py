@@ -79,7 +79,8 @@ class GossipOptimizer(DecentralisedOptimizer):
         if not isinstance(optimizer, torch.optim.Optimizer):
             raise TypeError(
                 f"GossipOptimizer wraps a torch optimiser, got {type(optimizer).__name__}. Pass "
-                "one such as torch.optim.AdamW(model.parameters(), lr=3e-4)."
+                "one such as torch.optim.AdamW(model.parameters(), lr=3e-4). Under Hugging Face's "
+                "Trainer use GossipTrainer, which wraps the optimiser itself."
             )
         self._attach(
             Placement(topology, agents, group, timeout, reduction=reduction), None, num_examples

@@ -1,0 +1,1 @@
+"""Training frameworks. Each module here imports its framework, and nothing else imports it."""
