@@ -46,7 +46,7 @@ def main(config: DictConfig) -> None:
 
     model = network().to(device)
     broadcast_parameters(model)
-    opt = PGExtraLS(model, topology=config.topology)
+    opt = PGExtraLS(model, topology=config.topology, num_examples=len(own))
     # Every rank takes the same number of steps, whatever the size of its shard.
     for _ in range(config.steps):
         batch = own[torch.randint(len(own), (config.batch_size,))]

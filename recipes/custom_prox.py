@@ -37,7 +37,13 @@ def main(config: DictConfig) -> None:
     features, target = own_data(rank)
 
     weights = torch.zeros_like(TRUTH, requires_grad=True)
-    opt = PGExtraLS([weights], topology=config.topology, prox=sparse_group_lasso, full_batch=True)
+    opt = PGExtraLS(
+        [weights],
+        topology=config.topology,
+        prox=sparse_group_lasso,
+        num_examples=len(target),
+        full_batch=True,
+    )
     for _ in range(config.max_steps):
         opt.step(lambda: (features @ weights.flatten() - target).square().mean() / 2)
         if opt.converged(config.tol):

@@ -44,9 +44,15 @@ def main(config: DictConfig) -> None:
         returns = torch.stack([own_returns(agent) for agent in range(simulated)])
         rule = [own_rule(agent, config) for agent in range(simulated)]
 
+    days = len(returns) if simulated is None else [len(own) for own in returns]
     holdings = torch.zeros_like(returns[..., 0, :], requires_grad=True)
     opt = PGExtraLS(
-        [holdings], topology=config.topology, prox=rule, agents=simulated, full_batch=True
+        [holdings],
+        topology=config.topology,
+        prox=rule,
+        num_examples=days,
+        agents=simulated,
+        full_batch=True,
     )
     for _ in range(config.max_steps):
         opt.step(lambda: (returns * holdings[..., None, :]).sum(-1).square().mean(-1))

@@ -16,14 +16,13 @@ if size > 1:
     dist.init_process_group("gloo")
 
 # Load this rank's own data here. The example scales a public table and deals out its rows.
-# Every rank's loss counts equally, so weight it if the shards differ in size.
 x, y = (torch.tensor(a[:564], dtype=torch.float64) for a in load_breast_cancer(return_X_y=True))
 x = (x - x.mean(0)) / x.std(0)
 x, y = x[rank::size], y[rank::size, None]
 
 model, loss = torch.nn.Linear(30, 1, dtype=torch.float64), torch.nn.BCEWithLogitsLoss()
 groups: list[dict] = [{"params": [model.weight], "prox": prox.L1(0.03)}, {"params": [model.bias]}]
-opt = PGExtraLS(groups, topology="ring", full_batch=True)
+opt = PGExtraLS(groups, topology="ring", num_examples=len(x), full_batch=True)
 while not opt.converged(1e-6):
     opt.step(lambda: loss(model(x), y))
 

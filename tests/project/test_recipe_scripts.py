@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import difflib
 import io
 import os
 import runpy
@@ -155,3 +156,12 @@ def test_elastic_goes_on_without_a_site_and_takes_it_back(tmp_path_factory):
     assert steps() == [200] * 3
     assert printed["sites at the end"].tolist() == [0, 1, 2]
     assert printed["accuracy"] > 0.85  # two sites have seen at most 7 digits of 10
+
+
+def test_the_port_from_ddp_adds_two_lines_and_trains_as_well():
+    scripts = "ddp.py", "gossip.py"
+    bodies = ((RECIPES / name).read_text("utf-8").split("STEPS =")[1] for name in scripts)
+    changes = [line[0] for line in difflib.ndiff(*map(str.splitlines, bodies)) if line[0] in "+-"]
+    assert sorted(changes) == ["+", "+", "-"]
+    ddp, port = (run_ranks(2, printed_by_rank, name)[0]["accuracy"] for name in scripts)
+    assert port > max(0.9, ddp - 0.03)
