@@ -289,12 +289,15 @@ def scenario_it_mixes_with_other_trainers(rank, folder):
 def scenario_the_lora_recipe(rank, folder):
     torch.manual_seed(0)
     config = tf.GPT2Config(vocab_size=384, n_positions=16, n_embd=16, n_layer=1, n_head=1)
-    base, own = tf.GPT2LMHeadModel(config).eval(), folder / f"base{rank}"
-    base.save_pretrained(own)
-    (tokenizer := tf.ByT5Tokenizer()).save_pretrained(own)
+    base, saved = tf.GPT2LMHeadModel(config).eval(), folder / "base"
+    tokenizer = tf.ByT5Tokenizer()
+    if rank == 0:
+        base.save_pretrained(saved)
+        tokenizer.save_pretrained(saved)
+    dist.barrier()
     (folder / f"{rank}.txt").write_text(["abc" * 200, "cab " * 40][rank])
     script = str(Path(__file__).parents[2] / "recipes/lora.py")
-    paths = f"model={own}", f"text={folder}/RANK.txt", f"output={folder}/adapter"
+    paths = f"model={saved}", f"text={folder}/RANK.txt", f"output={folder}/adapter"
     with mock.patch("sys.argv", [script, *paths, "steps=16", "window=16", "learning_rate=0.05"]):
         runpy.run_path(script, run_name="__main__")
     dist.barrier()
