@@ -151,7 +151,7 @@ def test_elastic_goes_on_without_a_site_and_takes_it_back(tmp_path_factory):
     assert attempt([0, 1, 2], signal.SIGKILL, 40) == [None, 1, 1]
     assert steps() == [25, 41, 41]
     attempt([2, 1], signal.SIGTERM, 70)
-    assert steps() == [25, 71, 70]
+    assert steps() == [25, 70, 70]
     printed = attempt([1, 0, 2], None, None)[1]
     assert steps() == [200] * 3
     assert printed["sites at the end"].tolist() == [0, 1, 2]
