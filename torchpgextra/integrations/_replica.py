@@ -162,4 +162,4 @@ class Replica:
 def _digest(tensor: Tensor) -> str:
     flat = tensor.new_empty(tensor.numel(), device="cpu")
     flat.view(tensor.shape).copy_(tensor.detach())
-    return f"{zlib.crc32(flat.view(torch.uint8).numpy()):08x}"
+    return f"{zlib.crc32(flat.view(torch.uint8).numpy().data):08x}"

@@ -246,7 +246,8 @@ class GossipStrategy(DDPStrategy):
     @contextlib.contextmanager
     def _repeatable(self, closure: Any, optimizer: Any) -> Iterator[Callable[[], Any]]:
         """Lightning's closure with the micro-batches before it. Trial points are not logged."""
-        module, results = self._module, []
+        module = self._module
+        results: list[Any] = []
         earlier, self._micro_batches = self._micro_batches, []
 
         def whole() -> Any:

@@ -57,6 +57,7 @@ class GossipTrainer(Trainer):
     """
 
     accelerator: GossipAccelerator
+    model: Any
     optimizer: Any
 
     def __init__(
@@ -69,7 +70,8 @@ class GossipTrainer(Trainer):
         timeout: float | timedelta | None = None,
         **kwargs: Any,
     ) -> None:
-        self._given = topology, local_steps, compression, num_examples, timeout
+        self._given = topology, local_steps, compression, num_examples
+        self._given_timeout = timeout
         self._replica: Replica | None = None  # while training
         self._has_own_data = num_examples is not None
         self._own_batches = 0  # in an epoch on each rank's own data
@@ -93,9 +95,8 @@ class GossipTrainer(Trainer):
                 f"{self.args.world_size}, so each would train alone. Without a GPU, pass "
                 "use_cpu=True to them."
             )
-        *options, timeout = self._given
-        timeout = self.args.ddp_timeout if timeout is None else timeout
-        self._options = GossipOptions("GossipTrainer", *options, timeout)  # type: ignore[call-arg]
+        timeout = self.args.ddp_timeout if self._given_timeout is None else self._given_timeout
+        self._options = GossipOptions("GossipTrainer", *self._given, timeout)
         super().create_accelerator_and_postprocess()
         GossipAccelerator.convert(self.accelerator, self._options)
         self.gather_function = functools.partial(
