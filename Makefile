@@ -2,13 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench
 
 demo: $(VENV)/.has-recipes
 	$(BIN)/torchrun --standalone --local-addr 127.0.0.1 --nproc-per-node 4 -m torchpgextra
 
 test: lint
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# Only the library and the application: the frameworks set their own lower bounds.
+test-lowest:
+	$(PYTHON) -m venv $(VENV)-lowest
+	$(VENV)-lowest/bin/pip install --quiet --constraint constraints-lowest.txt --editable ".[recipes]" \
+		cvxpy psutil pytest pytest-timeout
+	$(VENV)-lowest/bin/pytest --ignore tests/integrations --ignore tests/project
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

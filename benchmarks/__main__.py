@@ -27,6 +27,7 @@ TABLES = (
     "membership",
     "rows",
 )
+AS_ROOT = ("links", "link_training")  # they make network namespaces, so they run only by name
 PICTURES = ("poisson_picture",)
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -61,10 +62,10 @@ def run(name: str, cache: str, page: Path = PAGE) -> bool:
 
 
 def main() -> None:
-    known = TABLES + PICTURES
+    known = TABLES + PICTURES + AS_ROOT
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(known)}; or all")
-    names = parser.parse_args().names or known
+    names = parser.parse_args().names or TABLES + PICTURES
     if unknown := [name for name in names if name not in known]:
         parser.error(f"there is no benchmark {unknown[0]!r}. Choose from {', '.join(known)}.")
     with tempfile.TemporaryDirectory() as cache:

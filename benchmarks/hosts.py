@@ -78,6 +78,9 @@ def _enter(namespaces: list[str], rank: int) -> str:
     namespace = os.open(namespaces[rank], os.O_RDONLY)
     _call_libc("setns", namespace, _CLONE_NEWNET)
     os.close(namespace)
+    # Left alone, Linux would crowd ranks that wake each other onto one core.
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {cores[rank % len(cores)]})
     return DEVICE
 
 

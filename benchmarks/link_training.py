@@ -23,8 +23,7 @@ from .tables import print_table
 HOSTS, TIMEOUT = text.AGENTS, 3600
 TEST_EVERY = 64
 ADAMW_RATE = 0.000625  # the best that `million` finds
-# The best of the small model's search, and half that inner rate.
-DILOCO = [{"rate": rate, "outer_rate": 1.0, "outer_momentum": 0.6} for rate in (0.00125, 0.000625)]
+DILOCO: dict[str, Any] = {"rate": 0.00125, "outer_rate": 1.0, "outer_momentum": 0.6}  # `training`'s
 
 
 class Loop(NamedTuple):
@@ -133,9 +132,7 @@ def main() -> None:
     runs = {
         "Ours, 16 local steps, 4 bits": run(ours, local_steps=16, compression=4),
         "DDP with AdamW": reference,
-        "DiLoCo, 16 local steps": min(
-            (run(diloco, **settings) for settings in DILOCO), key=lambda own: own.losses[-1]
-        ),
+        "DiLoCo, 16 local steps": run(diloco, **DILOCO),
         "Decent-DP with AdamW": run(decent_dp, rate=ADAMW_RATE),
     }
     target = reference.losses[-1]
