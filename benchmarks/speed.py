@@ -175,7 +175,7 @@ def main() -> None:
     print(
         f"By torch's profiler, `PGExtraLS` holds {held:.2f} copies of the model, or "
         f"{held_locally:.2f} with local steps and compression. Once it is running, its largest "
-        f"allocation is {largest:.3f} of a copy."
+        f"allocation is {largest:.2g} of a copy."
     )
 
 
