@@ -4,7 +4,7 @@ import statistics
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -87,7 +87,7 @@ def _step_times(entries: int) -> list[float]:
     generator = torch.Generator().manual_seed(dist.get_rank())
     centre, scale = torch.rand(2, entries, dtype=torch.float64, generator=generator)
 
-    def measure(reduction: str) -> float:
+    def measure(reduction: Literal["auto", "all_reduce"]) -> float:
         x = torch.zeros_like(centre, requires_grad=True)
         opt = PGExtraLS([x], full_batch=True, reduction=reduction)
         return _median_milliseconds(partial(opt.step, lambda: (scale * (x - centre) ** 2).sum()))

@@ -16,12 +16,12 @@ Runs = dict[str, dict[str, Run]]
 
 def print_rounds(runs: Runs) -> None:
     def row(name: str, own: dict[str, Run]) -> list[str | float | None]:
-        costs = {label: run.cost if run.reached else None for label, run in own.items()}
-        ours, nids = (
-            cost and cost.bytes_sent(load(name).agents) / 1000
-            for cost in map(costs.get, ("Ours", "NIDS"))
-        )
-        return [name, *(cost and cost.rounds for cost in costs.values()), ours, nids]
+        rounds = [run.cost.rounds if run.reached else None for run in own.values()]
+        kilobytes = [
+            run.cost.bytes_sent(load(name).agents) / 1000 if run.reached else None
+            for run in (own["Ours"], own["NIDS"])
+        ]
+        return [name, *rounds, *kilobytes]
 
     header = ["Problem", *WITH_PROX, "Ours, kB", "NIDS, kB"]
     caption = "Rounds, and the kilobytes that one agent sends, reductions included"

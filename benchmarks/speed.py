@@ -74,7 +74,7 @@ def decent_dp(model: nn.Module) -> Step:
 
 
 DDP, OURS = "DDP, fused AdamW", "`PGExtraLS`"
-LOCAL = {"local_steps": 16, "compression": 4}
+LOCAL: dict[str, Any] = {"local_steps": 16, "compression": 4}
 METHODS: dict[str, Callable[[nn.Module], Step]] = {
     DDP: ddp,
     OURS: ours,

@@ -101,6 +101,7 @@ class DiLoCo(Trainer):
         outer_rate: float = 0.7,
         outer_momentum: float = 0.9,
         local_steps: int = 16,
+        *,
         simulated: bool = False,
     ) -> None:
         self._params, self._local_steps, self._simulated = list(params), local_steps, simulated
@@ -148,5 +149,5 @@ class Ours(Trainer):
 
 
 def gossip_adamw(params: Iterable[Tensor], steps: int, rate: float, **options: Any) -> Trainer:
-    optimizer = torchpgextra.GossipOptimizer(_adamw(params, rate), **options)  # type: ignore[attr-defined]
+    optimizer = torchpgextra.GossipOptimizer(_adamw(params, rate), **options)
     return Trainer(optimizer, schedule=_warm_up_and_decay(steps))

@@ -25,7 +25,7 @@ _MANY_ENTRIES, _SHARING = 1 << 18, 64
 class _Part(NamedTuple):
     """Some blocks of one parameter. In a vector, a block is the entries that share a v."""
 
-    index: int  # of the parameter
+    param: int  # its index
     blocks: Blocks
     moments: Tensor  # its v for this step, agents × blocks
 
@@ -52,8 +52,8 @@ class Preconditioner:
         self._next = self.moments.clone()
         moments = self._next.split(counts, 1)
         self._parts = [_Part(*pair, own) for pair, own in zip(found, moments, strict=True)]
-        self._vectors = [part for part in self._parts if not matrices[part.index]]
-        self._batches = _batched([part for part in self._parts if matrices[part.index]])
+        self._vectors = [part for part in self._parts if not matrices[part.param]]
+        self._batches = _batched([part for part in self._parts if matrices[part.param]])
         self._tiny = torch.finfo(layout.dtype).tiny
 
     def direction(
@@ -76,21 +76,21 @@ class Preconditioner:
             c = part.blocks.of(corrected)
             part.moments.lerp_(_mean_square(c), weight)
             return torch.lerp(
-                c, part.blocks.of(momentum), groups[part.index].momentum ** 2, out=into
+                c, part.blocks.of(momentum), groups[part.param].momentum ** 2, out=into
             )
 
         for part in self._vectors:
-            if proxes[part.index] is None:
+            if proxes[part.param] is None:
                 n = nesterov(part, part.blocks.of(out))
                 n.mul_(self._metric(part.moments, _mean_square(n))[..., None, None])
         for batch in self._batches:
-            if parts := [part for part in batch if proxes[part.index] is None]:
+            if parts := [part for part in batch if proxes[part.param] is None]:
                 self._whiten(parts, list(map(nesterov, parts)), out)
         if subgradient is None:
             return np.zeros((len(groups), len(out)))
         metrics = out.new_zeros(len(groups), len(out))
         vectors = [self._layout.columns(v) for v in (corrected, momentum, subgradient, out)]
-        for index, own in itertools.groupby(self._parts, lambda part: part.index):
+        for index, own in itertools.groupby(self._parts, lambda part: part.param):
             if proxes[index] is not None:
                 c, m, s, n = (columns[index] for columns in vectors)
                 torch.sub(m, s, out=n).lerp_(c, 1 - groups[index].momentum ** 2)

@@ -118,7 +118,9 @@ class MiniBatch(StepRule):
         if work.is_current:
             calm = 0 if start.jump2.any() else min(calm + 1, CALM)
         scalars, is_kept, backtracks = self._propose(self._read(), start)
-        is_guarded = record.has_left_domain or backtracks.any() or work.layout.entries <= _SMALL
+        is_guarded = (
+            record.has_left_domain or bool(backtracks.any()) or work.layout.entries <= _SMALL
+        )
         # The next step's loss at this point will show whether the closure has changed.
         evaluates = is_guarded or calm > 0 or record.steps % _CHECK_EVERY == 0
         if evaluates:

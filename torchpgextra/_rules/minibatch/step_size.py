@@ -83,8 +83,8 @@ class StepSize(NamedTuple):
         means = np.array([self.curvature, self.predicted, self.given, self.measured])
         moved = means + np.where(self.age < 128, 0.25, 0.125) * (abs(sample) - means)
         means = np.where(counts & is_inside & (length > 0), moved, means)
-        size = StepSize(
-            self.step, self.peak, self.age, self.searched, self.scale, *means, self.drift
+        size = self._replace(
+            curvature=means[0], predicted=means[1], given=means[2], measured=means[3]
         )
         return size, np.where(counts, safety, 1.0)
 
