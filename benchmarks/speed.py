@@ -21,7 +21,7 @@ from .tables import print_table, progress
 RANKS, LAYERS, CLASSES = 2, 4, 10
 BATCHES, MILLIONS = (128, 512), (1, 10, 100)
 USUAL_MILLIONS = 10
-# The timed steps hold one exchange in 16, and one probe in 4: twice as many as in a long run.
+# The timed steps hold one exchange in 16, and more probes than a long run's.
 WARM_STEPS, TURNS, STEPS_PER_TURN = 7, 4, 4
 TIMEOUT = 1200
 

@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from statistics import mean
 from typing import Any, NamedTuple
@@ -62,11 +62,14 @@ def _ours(label: str, seeds: tuple[int, ...] = SEEDS, **options: Any) -> Method:
     return Method(label, partial(trainers.Ours, **options), seeds=seeds)
 
 
-def _diloco(*args: Any, agents: int, **settings: Any) -> trainers.Trainer:
-    return trainers.DiLoCo(*args, simulated=True, **settings)
+def _diloco(params: Iterable[Tensor], steps: int, agents: int, **settings: Any) -> trainers.Trainer:
+    return trainers.DiLoCo(params, steps, simulated=True, **settings)
 
 
-ADAMW = Method("All-reduce AdamW", trainers.adamw, {"rate": 0.005}, all_reduce=True)
+ADAMW = Method("All-reduce AdamW", trainers.adamw, {"rate": 0.0025}, all_reduce=True)
+DILOCO = Method(
+    "DiLoCo, 16 local steps", _diloco, {"rate": 0.0025, "outer_rate": 1.0, "outer_momentum": 0.6}
+)
 EVERY_STEP = [
     _ours("Ours"),
     _ours("Ours, no scheduler", scheduled=False),
@@ -77,9 +80,7 @@ EVERY_STEP = [
 ]
 LOCAL_STEPS = [
     _ours("Ours, 16 local steps, 4 bits", local_steps=16, compression=4),
-    Method(
-        "DiLoCo, 16 local steps", _diloco, {"rate": 0.005, "outer_rate": 1.0, "outer_momentum": 0.6}
-    ),
+    DILOCO,
     _ours("Ours, 16 local steps, 8 bits", SEEDS[:1], local_steps=16, compression=8),
     *(
         _ours(f"Ours, {count} local steps, 4 bits", SEEDS[:1], local_steps=count, compression=4)

@@ -69,7 +69,7 @@ def minibatch_rule(start, batches, w, local_steps, factors):
             metric = np.maximum(v[i], 4 * square(n)) ** -0.5
             direction = metric * np.concatenate([*(whitened(n[b]) for b in BLOCKS), n[SIZES[0] :]])
             length = sigma[i] / annealing / (1 + 3 * (np.sqrt(local_steps) - 1) * drift**2)
-            if t <= 4 or t % 4 == 0:
+            if t <= 4 or t % (4 if t * local_steps <= 128 else 8) == 0:
                 plain = x[i] - length * direction
                 move = with_prox(plain, length * metric[-1]) - x[i]
                 pushed = (plain - x[i] - move) / (length * metric[-1])

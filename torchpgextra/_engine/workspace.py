@@ -121,11 +121,14 @@ class Workspace:
         """Each local agent's `StartStats`, in a column. `norms` are the first four, if known."""
         loss = self.start_loss
         if norms is None:
+            vectors = [self.x, self.gradient, self.lap, self.u]
+            if not self.exchanges_now:
+                del vectors[2]  # a local step has no 𝓛x
             norms = total(
-                products(*((vector, vector) for vector in block))
-                for block in blocks(self.x, self.gradient, self.lap, self.u)
+                products(*((vector, vector) for vector in block)) for block in blocks(*vectors)
             )
-        x2, gradient2, lap2, u2 = norms.unbind()
+        x2, gradient2, *_, u2 = norms.unbind()
+        lap2 = norms[2] if self.exchanges_now else self._zeros
         # Infinity less itself is NaN; `isfinite` would take four kernels.
         everything = (loss + x2).add_(gradient2)
         self.reducer.check(everything.sub_(everything).isnan(), not_finite or _not_finite)

@@ -181,7 +181,8 @@ class MiniBatch(StepRule):
         size = old.step_size.started(scale, work.layout.entries, has_gradient)
         length = size.length(self._local_steps)
         local.find_direction(clipping, weight)
-        every = np.where(norms.seen <= 4, 1, np.where(norms.seen <= 128, 4, 8))
+        is_early = norms.seen * self._local_steps <= 128
+        every = np.where(norms.seen <= 4, 1, np.where(is_early, 4, 8))
         if (probes := has_gradient & (clipping == 1) & (norms.seen % every == 0)).any():
             probe = local.probe(start.loss, length)
             size, safety = size.after_probe(probe, length, self._rounding(start), probes)

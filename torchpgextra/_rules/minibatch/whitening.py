@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 _SIDE = 64  # of a Gram matrix, at most
+# Beyond this width it is half that. Such layers run at a CPU's full speed, so the cost would show.
+_WIDE = 512
 MOST_ENTRIES = 1 << 18  # of a block
 # Muon's Newton–Schulz polynomial. Three rounds lift singular values up to 40-fold.
 _POLYNOMIAL, _ROUNDS = (3.4445, -4.775, 2.0315), 3
@@ -39,7 +41,7 @@ def cut(offset: int, rows: int, columns: int) -> Iterator[Blocks]:
     is_tall = rows >= columns
     length, width = max(rows, columns), min(rows, columns)
     is_narrow = width <= _SIDE
-    longest = MOST_ENTRIES // width if is_narrow else _SIDE
+    longest = MOST_ENTRIES // width if is_narrow else _SIDE // (2 if width > _WIDE else 1)
     size = math.ceil(length / math.ceil(length / longest))
     stride = columns if is_tall else 1
     most, done = max(1, MOST_ENTRIES // (size * width)), 0
