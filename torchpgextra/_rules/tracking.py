@@ -18,7 +18,7 @@ from .._tensors.blocks import blocks
 
 _SHORTEST_MEMORY = 10  # of z, in steps
 _LARGEST_EIGENVALUE = 4 / 3  # of L, as on a ring; beyond it, agents overshoot each other
-_GAIN, _GAIN_WITH_LOCAL_STEPS = 0.35, 0.8  # η
+_GAIN, _GAIN_WITH_LOCAL_STEPS, _GAIN_AFTER_WAITING = 0.35, 0.8, 0.9  # η
 
 
 def locality(local_steps: float) -> float:
@@ -71,8 +71,10 @@ class Tracker:
         work.gossip.commit(work.x, work.lap)
         if not exchanges:
             return
-        share = locality(local_steps * exchanges)
+        share = locality(local_steps)
         gain = _GAIN + share * (_GAIN_WITH_LOCAL_STEPS - _GAIN)
+        if exchanges > 1:
+            gain = _GAIN_AFTER_WAITING
         decay = max(0.0, 1 - self._weight * self._local_steps * exchanges)
         vectors = self._disagreement, work.u, self.mean, self.mean if momentum is None else momentum
         for disagreement, u, mean, own in blocks(*vectors):
