@@ -71,3 +71,15 @@ def outlive_gloos_thread(rank):
 def test_the_last_collective_is_kept_but_not_its_memory():
     """Were gloo's thread to free it while Python exits, the process would abort."""
     assert run_ranks(2, outlive_gloos_thread) == [(True, 0)] * 2
+
+
+def average_statistics(rank):
+    layer = nn.BatchNorm1d(1, momentum=None)
+    for _ in range((3, 0, 1)[rank]):
+        layer(10.0 * (1 + rank) + torch.tensor([[-1.0], [1.0]]))
+    average_parameters(layer)
+    assert (layer.running_mean.item(), layer.running_var.item()) == (15, 2)
+
+
+def test_batch_norms_statistics_count_by_the_batches_behind_them():
+    run_ranks(3, average_statistics)

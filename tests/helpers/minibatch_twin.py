@@ -85,7 +85,7 @@ def minibatch_rule(start, batches, w, local_steps, factors):
             sigma[i] = max(sigma[i], min(sigma[i] * growth, ceiling))
             sigma[i] *= min(1, 0.6 / (factor * length * bend[i] / slope[i])) ** 0.05
         if is_exchange:
-            drift, disagreement = min(1, (u**2).sum() / (recent**2).sum()), laplacian @ z
+            drift, disagreement = np.minimum(1, (u**2).sum(1) / recent**2).mean(), laplacian @ z
             u -= (0.35 + 0.45 * share) * disagreement
             m -= (1 - share / 2) * disagreement
             z = (1 - local_steps / memory) * (z - disagreement)

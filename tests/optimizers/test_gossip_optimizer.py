@@ -5,7 +5,9 @@ import pickle
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
 from torch.nn.functional import cross_entropy
 from torch.nn.parallel import DistributedDataParallel
 
@@ -239,3 +241,66 @@ def test_what_cannot_be_wrapped_is_refused():
         GossipOptimizer(mlp())
     with pytest.raises(TypeError, match="gossips already"):
         GossipOptimizer(PGExtraLS(mlp()))
+
+
+def drop_a_head(rank):
+    kept, dropped = (torch.zeros(1, requires_grad=True) for _ in "ab")
+    opt = GossipOptimizer(torch.optim.AdamW([kept, dropped], 0.05, weight_decay=0.1))
+
+    def train(*params):
+        for _ in range(100):
+            opt.zero_grad()
+            sum((param - 1 - 2 * rank) ** 2 for param in params).backward()
+            opt.step()
+
+    train(kept, dropped)
+    average_parameters([dropped])
+    before = dropped.item()
+    train(kept)
+    assert dropped.item() == before
+    # Once one rank uses it again, the other must follow.
+    train(kept, *[dropped] * rank)
+    assert dropped.item() > before + 0.5
+
+
+def test_a_parameter_that_no_rank_uses_any_more_stays_where_it_is():
+    run_ranks(2, drop_a_head)
+
+
+def simulated(kind, steps):
+    model = Poisson(3, slice(None))
+    opt = GossipOptimizer(kind(model.parameters(), 0.01), agents=3)
+    for _ in range(steps):
+        opt.zero_grad()
+        model().sum().backward()
+        opt.step()
+    return model, opt
+
+
+def test_the_state_of_another_kind_of_optimiser_is_refused_and_changes_nothing():
+    (_, opt), (_, other) = simulated(torch.optim.AdamW, 3), simulated(torch.optim.RMSprop, 2)
+    before = copy.deepcopy(opt.state_dict())
+    with pytest.raises(errors.StateError, match="that of RMSprop, and this wraps AdamW"):
+        opt.load_state_dict(other.state_dict())
+    stepless = torch.optim.SGD(other.param_groups[0]["params"], 0.1, momentum=0.9)
+    stepless.step()
+    with pytest.raises(errors.StateError, match="AdamW cannot load"):
+        opt.load_state_dict(stepless.state_dict())
+    assert_same(opt.state_dict(), before)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def test_a_distributed_checkpoint_never_loses_the_wrapped_state_in_silence(tmp_path):
+    (_, opt), (model, resumed) = simulated(torch.optim.AdamW, 3), simulated(torch.optim.AdamW, 0)
+    dcp.save({"opt": opt.state_dict()}, checkpoint_id=tmp_path)
+
+    def load():
+        template = {"opt": resumed.state_dict()}
+        dcp.load(template, checkpoint_id=tmp_path)
+        resumed.load_state_dict(template["opt"])
+
+    with pytest.raises(errors.StateError, match="get_optimizer_state_dict"):
+        load()
+    get_optimizer_state_dict(model, resumed.optimizer)
+    load()
+    assert_same(resumed.state_dict(), opt.state_dict())

@@ -81,3 +81,41 @@ def test_a_small_site_that_runs_out_is_not_forgotten():
     for joined, cycled in run_ranks(2, compare_with_cycling)[0]:
         assert cycled > 0.85
         assert joined > cycled - 0.05
+
+
+def two_optimisers(rank):
+    for local_steps, counts in [(1, (0, 6)), (1, (7, 2)), (3, (2, 11))]:
+        runs = [Run("mini-batches", rank, 2, local_steps=local_steps, timeout=20) for _ in "ab"]
+        with Join([run.opt for run in runs]):
+            for step in range(counts[rank]):
+                runs[0].step()
+                runs[1].step(step % 2)
+        if local_steps == 1:
+            assert [run.opt.info.iteration for run in runs] == [max(counts), max(counts) // 2]
+        for run in runs:
+            dual = run.step(3).opt.state_dict()["vectors"]["dual"]
+            assert dual.any()
+            average_parameters([dual])
+            assert dual.abs().max() < 1e-12
+
+
+def test_optimisers_that_share_a_join_need_not_step_equally_often():
+    run_ranks(2, two_optimisers)
+
+
+def after_the_own_schedule_has_ended(rank):
+    found = []
+    for stops in (False, True):
+        x = torch.zeros(1, requires_grad=True)
+        opt = GossipOptimizer(torch.optim.SGD([x], 0.01))
+        with Join([opt]):
+            for _ in range(40 if rank else 10):
+                x.grad = -torch.ones(1)
+                opt.step()
+            opt.param_groups[0]["lr"] *= not stops
+        found.append(x.item())
+    assert found[1] == pytest.approx(found[0])
+
+
+def test_an_idle_rank_takes_the_others_rate_though_its_own_has_fallen_to_zero():
+    run_ranks(2, after_the_own_schedule_has_ended)

@@ -184,3 +184,34 @@ def test_a_fault_between_exchanges_reaches_everyone_and_leaves_no_trace():
 def test_what_cannot_work_is_refused_with_the_reason(options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         PGExtraLS([torch.ones(2, requires_grad=True)], **options)
+
+
+def regress(w, opt, slopes, steps):
+    for _ in range(steps):
+        inputs = torch.randn(slopes.shape[1], 32)
+        opt.step(lambda: ((w - slopes) @ inputs).square().mean(1))  # noqa: B023
+
+
+@pytest.mark.parametrize("rows", [[800, 150, 50], [10, 980, 10], [300, 0, 700]])
+def test_small_sites_that_disagree_do_not_keep_the_model_swinging(rows):
+    torch.manual_seed(0)
+    slopes, w = 5 * torch.randn(3, 4), torch.zeros(3, 4, requires_grad=True)
+    pooled = torch.tensor(rows).float() @ slopes / sum(rows)
+    opt = PGExtraLS([w], agents=3, local_steps=16, num_examples=rows)
+    regress(w, opt, slopes, 960)
+    assert (w.mean(0) - pooled).norm() < 0.03 * pooled.norm()
+
+
+@pytest.mark.parametrize("penalty", [None, prox.L1(0.1)])
+def test_the_outer_momentum_carries_on_progress_but_not_an_edit(penalty):
+    def moved_after(edit):
+        torch.manual_seed(0)
+        w = torch.ones(3, 4, requires_grad=True)
+        opt = PGExtraLS([w], agents=3, local_steps=16, prox=penalty)
+        regress(w, opt, torch.full((3, 4), 9.0), 24)
+        edit(w.data)
+        before, opt.param_groups[0]["lr"] = w.detach().mean(0), 0.0
+        regress(w, opt, torch.full((3, 4), 9.0), 48)
+        return (w.mean(0) - before).norm()
+
+    assert moved_after(torch.Tensor.zero_) < 1e-5 < 0.1 < moved_after(lambda _: None)

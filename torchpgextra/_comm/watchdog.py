@@ -135,7 +135,8 @@ class Watchdog:
                 if exchanges == wait.exchanges and operations > wait.operations:
                     verdict = (
                         f"Rank {rank} waits in a step for rank {peer}, which has taken fewer and "
-                        f"gone on to {collective}. {STEP_EQUALLY}"
+                        f"gone on to {collective}. {STEP_EQUALLY} Or rank {rank} failed in a local "
+                        "step, and waits to say so at the next exchange."
                     )
         self._announce(verdict, wait, verdicts)
 

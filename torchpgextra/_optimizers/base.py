@@ -6,7 +6,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.distributed.algorithms.join import Join, Joinable, JoinHook
+from torch.distributed.algorithms.join import Joinable, JoinHook
 
 from .._comm.collectives import wire_device
 from .._comm.placement import Placement
@@ -20,7 +20,7 @@ from .join import RelayHook, no_loss
 from .state import FORMAT_VERSION, SIMULATED, SIZE, TOPOLOGY, export_state, restore_state
 
 _OWN_ATTRIBUTES = {
-    *("defaults", "state", "param_groups", "step", "_join_config", "_relayed"),
+    *("defaults", "state", "param_groups", "step", "_join_config", "_join_hook", "_relayed"),
     *("_arguments", "_options", "_placement", "_module", "_registry", "_dual0", "_examples"),
     *("_engine", "_built_for", "_lockstep", "_setup", "_has_stepped", "_peers_save_traffic"),
     *("_factor_watch", "_foreign_options", "_this_step", "_unmeasured"),
@@ -73,11 +73,13 @@ class DecentralisedOptimizer(torch.optim.Optimizer, Joinable):
 
     def join_hook(self, **kwargs: Any) -> JoinHook:
         """Under torch's `Join`, a rank that has run out of batches passes messages on."""
-        return RelayHook(
+        self._join_hook = RelayHook(
+            self,
             lambda: self._run(self._relay_closure(), relays=True),
             lambda: self._engine,
             self._placement,
         )
+        return self._join_hook
 
     @property
     def join_device(self) -> torch.device:
@@ -109,6 +111,7 @@ class DecentralisedOptimizer(torch.optim.Optimizer, Joinable):
 
     def _attach(self, placement: Placement, module: nn.Module | None, num_examples: Any) -> None:
         Joinable.__init__(self)
+        self._join_hook: RelayHook | None = None
         self._placement, self._module = placement, module
         self._examples = checked_examples(num_examples, placement.agents)
         self._engine: Engine | None = None
@@ -144,7 +147,8 @@ class DecentralisedOptimizer(torch.optim.Optimizer, Joinable):
             self._peers_save_traffic, self._built_for = True, []
 
     def _announce(self) -> None:
-        Join.notify_join_context(self)
+        if self._join_hook is not None:
+            self._join_hook.announce()
 
     def _all_parameters(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]

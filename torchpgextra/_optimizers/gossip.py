@@ -1,5 +1,6 @@
 """Any torch optimiser, made decentralised."""
 
+import json
 from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
 from typing import Any, Literal
@@ -20,7 +21,7 @@ from . import refusals
 from .arguments import checked_traffic, coupling_of
 from .base import DecentralisedOptimizer
 from .info import Info
-from .state import REJOIN, export_state, steps_in
+from .state import REJOIN, WARM_START, export_state, steps_in
 
 
 class GossipOptimizer(DecentralisedOptimizer):
@@ -199,8 +200,13 @@ class GossipOptimizer(DecentralisedOptimizer):
 
     def _saved(self) -> dict[str, Any]:
         """The wrapped optimiser's state, which it can load by itself, with more keys."""
-        own = {"iteration": self._steps_alone} if self._is_alone else self._exported()
-        return self.optimizer.state_dict() | own
+        own: dict[str, Any] = (
+            {"iteration": self._steps_alone} if self._is_alone else self._exported()
+        )
+        wrapped = self.optimizer.state_dict()
+        # torch.distributed.checkpoint passes over what its template lacks, in silence.
+        own["wrapped"] = json.dumps([type(self.optimizer).__name__, len(wrapped["state"])])
+        return wrapped | own
 
     def _load(self, saved: Mapping[str, Any], strict: bool) -> None:
         if not isinstance(saved, Mapping) or not {"state", "param_groups"} <= saved.keys():
@@ -211,7 +217,7 @@ class GossipOptimizer(DecentralisedOptimizer):
                 f"The state belongs to a run of several agents, and this one is alone. {REJOIN}"
             )
         before = self.optimizer.state_dict()
-        self.optimizer.load_state_dict({key: saved[key] for key in before.keys() & saved.keys()})
+        self._load_wrapped(saved, before)
         if not strict and self._placement.agents is not None:
             self._match_simulated_agents()
         if self._is_alone:
@@ -225,6 +231,25 @@ class GossipOptimizer(DecentralisedOptimizer):
         except StateError:
             self.optimizer.load_state_dict(before)
             raise
+
+    def _load_wrapped(self, saved: Mapping[str, Any], before: dict[str, Any]) -> None:
+        name, found = type(self.optimizer).__name__, len(saved["state"])
+        kind, count = json.loads(saved["wrapped"]) if "wrapped" in saved else (name, found)
+        if kind != name:
+            raise StateError(f"The state is that of {kind}, and this wraps {name}. {WARM_START}")
+        if found < count:
+            raise StateError(
+                f"The state has lost {name}'s own, for {count - found} of {count} parameters. With "
+                "torch.distributed.checkpoint, a new optimiser is no template for that: first call "
+                "get_optimizer_state_dict(model, opt.optimizer), which fills it."
+            )
+        try:
+            self.optimizer.load_state_dict(
+                {key: saved[key] for key in before.keys() & saved.keys()}
+            )
+        except (LookupError, ValueError) as error:
+            self.optimizer.load_state_dict(before)
+            raise StateError(f"{name} cannot load the state ({error!r}). {WARM_START}") from error
 
     def _match_simulated_agents(self) -> None:
         """The wrapped optimiser's state has a row for each agent. New ones copy the last."""

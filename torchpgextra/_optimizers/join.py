@@ -1,28 +1,59 @@
 """What a rank does under torch's `Join` once it has run out of batches."""
 
 import contextlib
+import weakref
 from collections.abc import Callable
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
-from torch.distributed.algorithms.join import JoinHook
+from torch.distributed.algorithms.join import Join, Joinable, JoinHook
 
-from .._comm.collectives import gather_json
+from .._comm.collectives import communicating, finish_collective, gather_json
 from .._comm.placement import Placement
 from .._engine.engine import Engine
 from ..errors import PeerError
 
 
 class RelayHook(JoinHook):
+    """torch lets only a Join's first member announce its steps. With several optimisers each
+    announces through the first, and says which it is, since they need not step equally often."""
+
+    _newest: "weakref.ref[RelayHook] | None" = None
+
     def __init__(
-        self, relay: Callable[[], object], engine: Callable[[], Engine | None], placement: Placement
+        self,
+        optimizer: Joinable,
+        relay: Callable[[], object],
+        engine: Callable[[], Engine | None],
+        placement: Placement,
     ) -> None:
+        self._optimizer, self._earlier_config = optimizer, optimizer._join_config
         self._relay, self._engine, self._placement = relay, engine, placement
+        # A Join makes all its hooks, and only then gives their owners a new configuration.
+        last = RelayHook._newest() if RelayHook._newest else None
+        if last is not None and last._optimizer._join_config is last._earlier_config:
+            self._hooks: list[RelayHook] = last._hooks
+        else:
+            self._hooks = []
+        self._hooks.append(self)
+        RelayHook._newest = weakref.ref(self)
+
+    def announce(self) -> None:
+        """Tell the ranks that have run out that this optimiser's exchange or handshake follows."""
+        if not self._takes_turns:
+            Join.notify_join_context(self._optimizer)
+            return
+        Join.notify_join_context(self._hooks[0]._optimizer)
+        self._whose_turn(self._hooks.index(self))
 
     def main_hook(self) -> None:
+        if self._takes_turns and self is not self._hooks[0]:
+            return
+        hook = self._hooks[self._whose_turn(0)] if self._takes_turns else self
         # The ranks that still train decide whether to go on after one of them has failed.
         with contextlib.suppress(PeerError):
-            self._relay()
+            hook._relay()
 
     def post_hook(self, is_last_joiner: bool) -> None:
         """Put every rank equally near its next exchange."""
@@ -32,6 +63,18 @@ class RelayHook(JoinHook):
         if engine is not None:
             taken = int(share * engine.options.local_steps + 1e-9)
             engine.record = engine.record._replace(since_exchange=taken)
+
+    @property
+    def _takes_turns(self) -> bool:
+        config = self._hooks[0]._optimizer._join_config
+        return len(self._hooks) > 1 and config.enable and config.is_first_joinable
+
+    def _whose_turn(self, own: int) -> int:
+        group, timeout = self._placement.group, self._placement.timeout
+        index = torch.tensor([own], device=self._optimizer.join_device)
+        with communicating("Telling Join which optimiser steps", timeout, group):
+            finish_collective(dist.all_reduce(index, dist.ReduceOp.MAX, group, True), timeout)
+        return int(index)
 
 
 def no_loss() -> Tensor:

@@ -46,8 +46,9 @@ def average_parameters(
 ) -> None:
     """Give every rank the mean of all ranks' parameters and buffers. All ranks must call it.
 
-    Integer buffers, such as BatchNorm's count of batches, come from the first rank. Frozen
-    parameters and buffers that are already equal on all ranks are not sent.
+    A module's BatchNorm statistics are weighted by the batches that each rank has seen. Integer
+    buffers come from the first rank. Frozen parameters and buffers that are already equal on all
+    ranks are not sent.
     """
     _share(model, group, timeout, average=True)
 
@@ -62,7 +63,9 @@ def _share(
     for device in {tensor.device for tensor in tensors}:
         check_backend(device, group)
     backends = [wire_backend(tensor.device, group) for tensor in tensors]
+    counts = _batch_counts(model)
     own = {
+        "batches": [counts.get(id(tensor), 0) for tensor in tensors],
         "parameters": [f"{tuple(tensor.shape)} {tensor.dtype}" for tensor in tensors],
         "backends": backends,
         "digests": [None if tensor.requires_grad else _digest(tensor) for tensor in tensors],
@@ -72,18 +75,25 @@ def _share(
     check_setups([{"parameters": note["parameters"]} for note in notes])
     check_transports([{"the backend": note["backends"]} for note in notes])
     kinds: dict[tuple[torch.dtype, str], list[Tensor]] = {}
+    weights: dict[int, float] = {}
     for index, tensor in enumerate(tensors):
+        if average and (batches := sum(note["batches"][index] for note in notes)):
+            weights[id(tensor)] = size * counts.get(id(tensor), 0) / batches
         found = {note["digests"][index] for note in notes}
         if None in found or len(found) > 1:
             kinds.setdefault((tensor.dtype, backends[index]), []).append(tensor)
     for (dtype, _), alike in kinds.items():
         is_averaged = average and (dtype.is_floating_point or dtype.is_complex)
         for bucket in _buckets(alike):
-            _share_bucket(bucket, is_averaged, group, timeout)
+            _share_bucket(bucket, is_averaged, weights, group, timeout)
 
 
 def _share_bucket(
-    tensors: list[Tensor], average: bool, group: dist.ProcessGroup | None, timeout: float
+    tensors: list[Tensor],
+    average: bool,
+    weights: dict[int, float],
+    group: dist.ProcessGroup | None,
+    timeout: float,
 ) -> None:
     first, lengths = tensors[0], [tensor.numel() for tensor in tensors]
     # In double precision the mean of equal float32 values is that value.
@@ -92,6 +102,8 @@ def _share_bucket(
     parts = [part.view(t.shape) for part, t in zip(message.split(lengths), tensors, strict=True)]
     for part, tensor in zip(parts, tensors, strict=True):
         part.copy_(tensor)
+        if id(tensor) in weights:
+            part.mul_(weights[id(tensor)])
     with communicating("Sharing the model between all ranks", timeout, group):
         if average:
             finish_collective(dist.all_reduce(message, group=group, async_op=True), timeout)
@@ -103,6 +115,17 @@ def _share_bucket(
     for part, tensor in zip(parts, tensors, strict=True):
         tensor.copy_(part)
     message.untyped_storage().resize_(0)  # `finish_collective` keeps the tensor
+
+
+def _batch_counts(model: Model) -> dict[int, int]:
+    """The batches behind each running statistic, by its id. An idle rank's are still 0 and 1."""
+    return {
+        id(statistic): int(count)
+        for layer in (model.modules() if isinstance(model, nn.Module) else [])
+        if (count := getattr(layer, "num_batches_tracked", None)) is not None
+        for name, statistic in layer.named_buffers(recurse=False)
+        if name in ("running_mean", "running_var")
+    }
 
 
 def _buckets(tensors: list[Tensor]) -> Iterator[list[Tensor]]:

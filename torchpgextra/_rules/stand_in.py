@@ -32,5 +32,8 @@ class StandIn:
         """This rank has batches again."""
         self._parts = None
 
-    def lr_factor(self, own_lr: float) -> float:
-        return self.others_lr / own_lr if own_lr and self.others_lr is not None else 1.0
+    def following(self, lr: float, own_lr: float) -> float:
+        """A group's `lr` on the others' schedule. `own_lr` is this rank's term in `others_lr`."""
+        if self.others_lr is None or self.others_lr == own_lr:
+            return lr
+        return lr * self.others_lr / own_lr if own_lr else self.others_lr

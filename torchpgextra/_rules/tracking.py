@@ -10,6 +10,7 @@ the optimum of the sum, however the agents precondition and however many steps e
 
 import math
 
+import numpy as np
 from torch import Tensor
 
 from .._engine.options import RuleOptions
@@ -41,18 +42,19 @@ class Tracker:
         self._inbox = work.layout.allocate() if needs_inbox else work.lap
         self._disagreement = work.lap
 
-    def mix_(self, point: Tensor, outer_momentum: float = 0.0) -> None:
+    def mix_(self, point: Tensor, outer_momentum: np.ndarray | None = None) -> None:
         """Subtract Lx from `point`.
 
-        After local steps, also add `outer_momentum` times the change in x̂ − Lx̂ since the last
-        exchange.
+        After local steps, also add each agent's `outer_momentum` times the change in x̂ − Lx̂ since
+        the last exchange.
         """
         work, gossip = self._work, self._work.gossip
         point.sub_(work.lap, alpha=self._mixing)
-        if outer_momentum:
+        if outer_momentum is not None:
+            factors = point.new_tensor(outer_momentum).unsqueeze(1)
             for columns, change in gossip.changes(work.x):
                 change.sub_(work.lap[:, columns] - gossip.sent_lap[:, columns], alpha=self._mixing)
-                point[:, columns].add_(change, alpha=outer_momentum)
+                point[:, columns].addcmul_(change, factors)
 
     def exchange(self) -> None:
         """Gossip z, after the step's reduction. It overwrites `work.trial`."""

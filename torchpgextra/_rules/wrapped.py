@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import math
+import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ class WrappedRecord(NamedTuple):
     """The wrapped optimiser keeps its own state."""
 
     unsent: int = 0  # exchanges since z was last sent
+    unused: int = 0  # `_unused_digest` at the last exchange, if all ranks had the same
 
 
 class Wrapped(StepRule):
@@ -44,7 +46,7 @@ class Wrapped(StepRule):
 
     @staticmethod
     def most_scalars(options: RuleOptions) -> int:
-        return START_WIDTH + 4
+        return START_WIDTH + 6
 
     def fresh(self) -> WrappedRecord:
         return WrappedRecord()
@@ -67,13 +69,14 @@ class Wrapped(StepRule):
             work.begin(gossip=work.exchanges_now)
         local, report = work.start_stats(), None
         if work.exchanges_now:
-            report, local_steps, exchanges = self._exchange(local, record.unsent + 1)
-            record = WrappedRecord(0 if exchanges else record.unsent + 1)
+            report, local_steps, exchanges, unused = self._exchange(local, record.unsent + 1)
+            record = WrappedRecord(0 if exchanges else record.unsent + 1, unused)
         else:
             work.raise_own_fault()
         work.is_writing = True
         if has_gradient:
             work.gradient.add_(work.u)
+            self._clear_unused(record.unused)
         if work.exchanges_now:
             self._tracker.commit(local_steps, exchanges)
         if has_gradient:
@@ -82,24 +85,44 @@ class Wrapped(StepRule):
         work.accept_parameters(were_evaluated=False)
         return record, report
 
-    def _exchange(self, local: Tensor, unsent: int) -> tuple[StepReport, float, int]:
-        """Mix the parameters. Also returns the arguments of `Tracker.commit`."""
+    def _exchange(self, local: Tensor, unsent: int) -> tuple[StepReport, float, int, int]:
+        """Mix the parameters. Also returns the arguments of `Tracker.commit`, and `unused`."""
         work, agents = self._work, self._work.transport.size
         self._tracker.mix_(work.trial.copy_(work.x))
         work.load_trial()
         rate = float(self._optimizer.param_groups[0].get("lr") or 0.0)
         own = [work.is_relaying, self._options.local_steps, rate * (not work.is_relaying), unsent]
+        digest = 0 if work.is_relaying else self._unused_digest()
+        own += [digest, digest**2]
         sums = work.sum(local.sum(1), [work.layout.rows * value for value in own]).tolist()
         start = StartStats(*sums[:START_WIDTH])
-        absent, local_steps, rates, waited = sums[START_WIDTH:]
+        absent, local_steps, rates, waited, digests, squares = sums[START_WIDTH:]
+        present = round(max(agents - absent, 1))
+        is_common = round(digests) ** 2 == present * round(squares)
         is_due = local_steps > agents or waited >= _SEND_EVERY * agents
         if is_due:
             self._tracker.exchange()
         disagreement = 2 * math.sqrt(start.lap2 / start.x2) if start.x2 else 0.0
-        steps = Steps(1.0, rates / max(agents - absent, 1))
+        steps = Steps(1.0, rates / present)
         self._stand_in.others_lr = steps.tau
         report = StepReport(steps, 0, None, start, consensus_error=disagreement)
-        return report, local_steps / agents, round(waited / agents) * is_due
+        unused = round(digests / present) * is_common
+        return report, local_steps / agents, round(waited / agents) * is_due, unused
+
+    def _unused_digest(self) -> int:
+        """Of which parameters have no gradient here. Sums of its square are exact in float64."""
+        is_unused = bytes(param.grad is None for param in self._work.layout.params)
+        return zlib.crc32(is_unused) % 2**20 + 1 if any(is_unused) else 0
+
+    def _clear_unused(self, common_digest: int) -> None:
+        """What is left of its dual must not move a parameter that no rank uses any more."""
+        work = self._work
+        if common_digest and not work.is_relaying and common_digest == self._unused_digest():
+            for param, part in zip(
+                work.layout.params, work.layout.parts(work.gradient), strict=True
+            ):
+                if param.grad is None:
+                    part.zero_()
 
     @contextlib.contextmanager
     def _corrected_gradients(self) -> Iterator[None]:
@@ -117,11 +140,10 @@ class Wrapped(StepRule):
     @contextlib.contextmanager
     def _following_the_schedule(self) -> Iterator[None]:
         groups = self._optimizer.param_groups if self._work.is_relaying else []
-        rates = [(group, group["lr"]) for group in groups if group.get("lr")]
-        factor = self._stand_in.lr_factor(float(rates[0][1])) if rates else 1.0
+        rates = [(group, group["lr"]) for group in groups if group.get("lr") is not None]
         try:
             for group, rate in rates:
-                group["lr"] = rate * factor
+                group["lr"] = self._stand_in.following(rate, float(rates[0][1]))
             yield
         finally:
             for group, rate in rates:

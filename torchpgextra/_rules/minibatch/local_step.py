@@ -27,6 +27,10 @@ class LocalStep:
         self._metrics = np.zeros(0)
         self._pushes: dict[int, Tensor] = {}  # this step's subgradients, by parameter
 
+    @property
+    def has_prox(self) -> bool:
+        return bool(self._with_prox)
+
     def portable(self) -> dict[str, Tensor]:
         return {"momentum": self.momentum, "second_moments": self._preconditioner.moments}
 

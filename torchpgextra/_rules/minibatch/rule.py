@@ -8,6 +8,7 @@ where Lx is zero between exchanges. It is a heuristic; docs/method.md says what 
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from ..._linesearch.backtracking import Steps, no_step_found
 from ..stand_in import StandIn
 from ..tracking import Tracker, locality
 from .divergence import LossLevel, warn_of_divergence
+from .edits import Edits
 from .first_steps import FirstSteps
 from .gradient_norm import GradientNorm
 from .local_step import MOST_HALVINGS, LocalStep
@@ -32,6 +34,7 @@ CALM = 20  # steps in which the closure must stay the same to count as fixed
 _CHECK_EVERY = 16  # steps, while it keeps changing
 # With many local steps. Outer momentum lengthens the moves, so they aim at less curvature.
 _OUTER_MOMENTUM, _CAUTION = 0.6, 0.25
+_LEAST_WEIGHT = 0.01  # a site with no rows must still move, or its prox would be rounded away
 # A model this small has h checked at every x⁺. A larger one, once it has left h's domain.
 _SMALL = 1 << 12
 _MORE_SCALARS = 10
@@ -53,9 +56,10 @@ class _Scalars(NamedTuple):
     step_size: StepSize
     gradient_norm: GradientNorm
     loss_level: LossLevel
+    edits: Edits
 
 
-_KINDS = StepSize, GradientNorm, LossLevel
+_KINDS = StepSize, GradientNorm, LossLevel, Edits
 
 
 class MiniBatch(StepRule):
@@ -127,6 +131,7 @@ class MiniBatch(StepRule):
             backtracks = backtracks + self._local.evaluate_inside_domain()
         if has_left := bool(backtracks.any()):
             scalars = scalars._replace(step_size=scalars.step_size.after_leaving(backtracks > 0))
+        scalars = self._noting_the_end(scalars, has_left)
         has_left |= record.has_left_domain
         record = record._replace(steps=record.steps + 1, calm=calm, has_left_domain=has_left)
         report = None
@@ -148,16 +153,16 @@ class MiniBatch(StepRule):
     def _relay(self, record: MiniBatchRecord) -> tuple[MiniBatchRecord, StepReport | None]:
         """A step for a rank that has run out of batches, at the others' length."""
         work, scalars, report = self._work, self._read(), None
-        factor = self._stand_in.lr_factor(self._factor)
-        work.groups = [group._replace(lr=group.lr * factor) for group in work.groups]
+        following = partial(self._stand_in.following, own_lr=self._factor)
+        work.groups = [group._replace(lr=following(group.lr)) for group in work.groups]
         self._stand_in.begin()
         start, ones = StartStats(*work.start_stats().cpu().numpy()), np.ones(work.layout.rows)
-        length = scalars.step_size.length(self._local_steps)
+        length = scalars.step_size.length(self._local_steps) * self._small_site_factor
         self._local.find_direction(clipping=ones, weight=0 * ones)
         self._local.descend(length)
-        if work.exchanges_now:
-            self._tracker.mix_(work.trial, _OUTER_MOMENTUM * locality(self._local_steps))
+        scalars = scalars._replace(edits=self._mix(scalars.edits))
         self._local.load(length, scalars.gradient_norm.recent)
+        scalars = self._noting_the_end(scalars, was_halved=False)
         record = record._replace(calm=0)
         if work.exchanges_now:
             record, scalars, report = self._exchange(record, scalars, start, 0 * ones)
@@ -187,26 +192,44 @@ class MiniBatch(StepRule):
             probe = local.probe(start.loss, length)
             size, safety = size.after_probe(probe, length, self._rounding(start), probes)
             length, is_outside = length * safety, 1.0 * (probes & ~np.isfinite(probe.end))
+        length = length * self._small_site_factor
         local.descend(length)
-        if work.exchanges_now:
-            self._tracker.mix_(work.trial, _OUTER_MOMENTUM * locality(self._local_steps))
+        edits = self._mix(old.edits)
         local.load(length, norms.recent)
         target = 1 - _CAUTION * locality(self._local_steps)
         taken = size.length(self._local_steps) * min(self._factor, 1.0)
         size = size.steered(taken, scale, target, has_gradient)
         level = old.loss_level.after(start.loss, has_gradient)
-        return _Scalars(size, norms, level), weight > 0, is_outside
+        return _Scalars(size, norms, level, edits), weight > 0, is_outside
+
+    def _mix(self, edits: Edits) -> Edits:
+        """At an exchange, mix the trial point. Returns `edits`, brought up to date."""
+        work, outer_momentum = self._work, None
+        if self._local_steps > 1:
+            edits = edits.at_start(work.x)
+            outer_momentum = _OUTER_MOMENTUM * locality(self._local_steps) * (1 - edits.is_edited)
+        if work.exchanges_now:
+            self._tracker.mix_(work.trial, outer_momentum)
+        return edits
+
+    def _noting_the_end(self, scalars: _Scalars, was_halved: bool) -> _Scalars:
+        work = self._work
+        if self._local_steps == 1:
+            return scalars
+        if was_halved or self._local.has_prox:
+            work.layout.gather(work.layout.params, work.trial)
+        return scalars._replace(edits=scalars.edits.at_end(work.trial, work.exchanges_now))
 
     def _exchange(
         self, record: MiniBatchRecord, scalars: _Scalars, local: StartStats, backtracks: np.ndarray
     ) -> tuple[MiniBatchRecord, _Scalars, StepReport]:
         """Sum the scalars, gossip the mean gradient, and write the dual."""
         work, options, agents = self._work, self._options, self._work.transport.size
-        size, norms, levels = scalars
+        size, norms, levels, _ = scalars
         pooled = np.vstack(
             [
                 size.pooled(),
-                norms.recent**2,
+                np.where(local.u2 < norms.recent**2, local.u2 / norms.recent**2, local.u2 > 0),
                 levels.level,
                 levels.limit,
                 backtracks,
@@ -224,7 +247,7 @@ class MiniBatch(StepRule):
         ]
         sums = work.sum(torch.from_numpy(own), [work.layout.rows * value for value in extra])
         start, others = StartStats(*sums[:START_WIDTH].tolist()), sums[-_MORE_SCALARS:].tolist()
-        gradient2, level, limit, all_backtracks, stuck = others[: -len(extra)]
+        drift, level, limit, all_backtracks, stuck = others[: -len(extra)]
         absent, local_steps, changing, with_options, factors = others[-len(extra) :]
         if stuck:
             raise no_step_found()
@@ -236,8 +259,7 @@ class MiniBatch(StepRule):
 
         work.is_writing = True
         self._tracker.commit(local_steps / agents)
-        drift = start.u2 / gradient2 if gradient2 else 0.0
-        size = size.adopted(sums[START_WIDTH:-_MORE_SCALARS], drift)
+        size = size.adopted(sums[START_WIDTH:-_MORE_SCALARS], drift / present)
         record = record._replace(
             # Batches with no gradient at all say nothing of the next ones.
             closure_is_fixed=not changing and start.gradient2 > 0,
@@ -253,6 +275,12 @@ class MiniBatch(StepRule):
     @property
     def _factor(self) -> float:
         return max(group.lr for group in self._work.groups)
+
+    @property
+    def _small_site_factor(self) -> np.ndarray:
+        """A factor on local steps. A small site's loss is too flat to stop it from running off."""
+        weights = np.clip(self._work.objective.weights or 1.0, _LEAST_WEIGHT, 1.0)
+        return weights ** (locality(self._local_steps) / 2)
 
     def _scale(self, start: StartStats) -> np.ndarray:
         """The size of an entry of x. At zero, of a move that would undo the whole loss."""
@@ -271,8 +299,8 @@ class MiniBatch(StepRule):
         return of_loss * start.magnitude + of_x
 
     def _read(self) -> _Scalars:
-        size, norms, levels = (table.numpy().T.copy() for table in self._tables)
-        return _Scalars(StepSize(*size), GradientNorm(*norms), LossLevel(*levels))
+        pairs = zip(_KINDS, self._tables, strict=True)
+        return _Scalars._make(kind._make(table.numpy().T.copy()) for kind, table in pairs)
 
     def _write(self, scalars: _Scalars) -> None:
         for table, fields in zip(self._tables, scalars, strict=True):

@@ -48,7 +48,7 @@ class StepSize(NamedTuple):
     predicted: np.ndarray
     given: np.ndarray
     measured: np.ndarray
-    drift: np.ndarray  # ‖u‖²/‖∇h‖² over all agents: how much of a gradient the others undo
+    drift: np.ndarray  # the agents' mean of ‖u‖²/‖∇h‖²: how much of a gradient the others undo
 
     def started(self, scale: np.ndarray, entries: int, counts: np.ndarray) -> "StepSize":
         """At the start of a step. The first is about as long as `scale`, an entry of x."""
@@ -123,7 +123,7 @@ class StepSize(NamedTuple):
         """The agents' mean state."""
         if not sums[0]:
             return self
-        means = [*np.exp(sums[1:3] / sums[0]), *(sums[3:] / sums[0]), min(drift, 1.0)]
+        means = [*np.exp(sums[1:3] / sums[0]), *(sums[3:] / sums[0]), drift]
         return StepSize(*np.outer(means, np.ones_like(self.step)))
 
 
