@@ -22,6 +22,7 @@ from .tables import print_table
 
 HOSTS, TIMEOUT = text.AGENTS, 3600
 TEST_EVERY = 64
+SHORT = 640  # steps, for a run whose schedule ends sooner
 ADAMW_RATE = 0.000625  # the best that `million` finds
 DILOCO: dict[str, Any] = {"rate": 0.00125, "outer_rate": 1.0, "outer_momentum": 0.6}  # `training`'s
 
@@ -118,7 +119,7 @@ def draw(runs: dict[str, Run], target: float) -> None:
     picture = Figure(figsize=(9, 4.2), layout="constrained")
     axes = picture.subplots()
     for label, own in runs.items():
-        style: Any = {"color": "black", "linewidth": 2.2} if label.startswith("Ours") else {}
+        style: Any = {"linewidth": 2.4} if label.startswith("Ours") else {}
         axes.plot(own.seconds, own.losses, ".-", label=label, **style)
     axes.axhline(target, color="grey", linestyle=":", label="DDP's final loss")
     title = f"{HOSTS} hosts, {SLOW.milliseconds:g} ms apart, at {SLOW.megabits:g} Mbit/s"
@@ -131,6 +132,7 @@ def main() -> None:
     reference = run(ddp, rate=ADAMW_RATE)
     runs = {
         "Ours, 16 local steps, 4 bits": run(ours, local_steps=16, compression=4),
+        f"Ours, the same in {SHORT} steps": run(ours, SHORT, local_steps=16, compression=4),
         "DDP with AdamW": reference,
         "DiLoCo, 16 local steps": run(diloco, **DILOCO),
         "Decent-DP with AdamW": run(decent_dp, rate=ADAMW_RATE),

@@ -1,4 +1,4 @@
-"""The text task with a million parameters, on four real ranks, beside DDP's tuned AdamW."""
+"""The text task with a million parameters, on four real ranks, beside tuned peers."""
 
 import itertools
 from functools import partial
@@ -11,7 +11,7 @@ from torchpgextra import average_parameters
 from . import text, trainers, training
 from .processes import rank_pool
 from .search import best_settings, remembered
-from .tables import print_table
+from .tables import DASH, print_table
 
 TIMEOUT = 3600
 TASK = training.TEXT._replace(name="million", network=partial(text.Transformer, **text.MILLION))
@@ -32,19 +32,29 @@ def ours() -> float:
         return pool.starmap_async(_rank_loss, [()] * TASK.agents, chunksize=1).get(TIMEOUT)[0]
 
 
-def adamw(settings: dict[str, float]) -> float:
-    """DDP's iterates, computed in one process from the ranks' batches joined."""
-    return training.score(TASK, training.ADAMW, 0, settings)
+def tuned(method: training.Method, start: float, **fixed: float) -> tuple[float, float]:
+    """A peer's best rate and its loss, computed in one process."""
+
+    def loss(settings: dict[str, float]) -> float:
+        return training.score(TASK, method, 0, settings | fixed)
+
+    best = best_settings(loss, {"rate": start})
+    return best["rate"], loss(best)
 
 
 def main() -> None:
-    best = best_settings(adamw, {"rate": 0.000625})
+    outer = training.tuned(training.TEXT, training.DILOCO)
+    del outer["rate"]
+    peers = {
+        training.ADAMW.label: tuned(training.ADAMW, 0.000625),
+        training.DILOCO.label: tuned(training.DILOCO, 0.000625, **outer),
+    }
     print_table(
         "Test loss with a million parameters",
-        ["Method", "Loss"],
+        ["Method", "Loss", "Tuned to"],
         [
-            ["Ours, on four ranks", f"{remembered('million Ours', ours):.3f}"],
-            [f"All-reduce AdamW, tuned to {best['rate']:g}", f"{adamw(best):.3f}"],
+            ["Ours, on four ranks", f"{remembered('million Ours', ours):.3f}", DASH],
+            *([label, f"{loss:.3f}", f"{rate:g}"] for label, (rate, loss) in peers.items()),
         ],
     )
 

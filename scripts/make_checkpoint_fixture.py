@@ -16,7 +16,6 @@ from torchpgextra.app.run.checkpoints import FORMAT
 COMMAND = "recipe=lasso data.path=site*.csv data.target=y data.standardize=false penalty.l2=0.1"
 
 folder = Path(__file__).parents[1] / "tests" / "fixtures" / f"app_checkpoint_v{FORMAT}"
-shutil.rmtree(folder, ignore_errors=True)
 folder.mkdir(parents=True)
 random = np.random.default_rng(0)
 for site in range(3):

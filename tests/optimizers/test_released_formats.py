@@ -8,8 +8,16 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.helpers.modes import MODES, Run, assert_reaches_the_optimum, assert_same
+from tests.helpers.modes import (
+    L1,
+    MODES,
+    SAVING_MODES,
+    Run,
+    assert_reaches_the_optimum,
+    assert_same,
+)
 from tests.helpers.ranks import run_ranks
+from torchpgextra import GossipOptimizer, prox
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -90,6 +98,47 @@ def test_a_version_1_pickle_goes_on_as_that_release_did_or_under_the_new_rule(mo
 def test_so_do_those_of_real_ranks_and_of_an_unused_optimiser():
     run_ranks(2, resume_the_pickle, "mini-batches")
     resume_the_pickle(None, "sum", "unstarted")
+
+
+def resume_version_2(rank, mode):
+    saved = fixture("optimizer_pickle_v2", rank, mode)
+    state = saved["state"]["optimizer"]
+    for loads_the_state in (False, True):
+        run = Run(mode, rank, size=2)
+        module, run.opt, _ = pickle.loads(saved["pickle"])
+        run.model.weight, run.model.bias = module["weight"], module["bias"]
+        if loads_the_state:
+            options = (MODES | SAVING_MODES)[mode] | {"agents": 2 if rank is None else None}
+            run.opt = type(run.opt)(module, prox=prox.L1(L1), **options)
+            run.opt.load_state_dict(state)
+        assert_same(run.opt.state_dict()["vectors"], state["vectors"])
+        # Another processor may round an edit's checksum, or a compressed level, the other way.
+        if mode in MODES:
+            torch.testing.assert_close(run.step(5).point(), saved["later"], rtol=0, atol=1e-8)
+    run.in_batches = False
+    assert_reaches_the_optimum(run, 2, tol=1e-5)
+
+
+@pytest.mark.parametrize("mode", MODES | SAVING_MODES)
+def test_version_2_states_and_pickles_open_whole_and_go_on(mode):
+    resume_version_2(None, mode)
+
+
+def test_so_do_the_version_2_states_of_real_ranks():
+    run_ranks(2, resume_version_2, "mini-batches")
+
+
+def test_so_does_a_wrapped_optimiser():
+    saved = fixture("optimizer_pickle_v2", None, "wrapped")
+    for loads_the_state in (False, True):
+        x, opt = pickle.loads(saved["pickle"])
+        if loads_the_state:
+            opt = GossipOptimizer(torch.optim.AdamW([x]), agents=2, local_steps=3, compression=8)
+            opt.load_state_dict(saved["state"])
+        for _ in range(5):
+            x.grad = x.detach() - saved["centre"]
+            opt.step()
+        torch.testing.assert_close(x.detach(), saved["later"])
 
 
 @pytest.mark.parametrize("mode", MODES)

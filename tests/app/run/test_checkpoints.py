@@ -34,7 +34,7 @@ from torchpgextra.app.run.loop import Loop
 
 pytestmark = pytest.mark.usefixtures(quiet_folder.__name__)
 
-FIXTURE = Path(__file__).parents[2] / "fixtures" / "app_checkpoint_v1"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 LASSO = ["recipe=lasso", "checkpoint.iterations=5", "output=out"]
 PROGRESS = ("iteration", "loss", "tau", "beta", "residual")
 
@@ -274,10 +274,11 @@ def test_two_runs_cannot_share_a_folder():
         run(*LASSO, "overwrite=true").refused("Another run")
 
 
-def test_a_version_1_checkpoint_resumes():
-    shutil.copytree(FIXTURE, ".", dirs_exist_ok=True)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_checkpoint_resumes(version):
+    shutil.copytree(FIXTURES / f"app_checkpoint_v{version}", ".", dirs_exist_ok=True)
     command = Path("command.txt").read_text().split()
-    assert torch.load(saved()[-1])["format"] == 1
+    assert torch.load(saved()[-1])["format"] == version
     assert "Resuming from iteration 12 " in run(*command, "output=out").succeeded().out
     rows = pd.concat(map(pd.read_csv, Path().glob("site*.csv")))
     expected = ElasticNet(alpha=0.6, l1_ratio=5 / 6, tol=1e-14, max_iter=100_000)
