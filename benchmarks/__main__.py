@@ -1,4 +1,4 @@
-"""Run benchmarks, each in a fresh process, and write their tables into docs/benchmarks.md."""
+"""Run benchmarks, each in a fresh process, and write their tables into the manual."""
 
 import argparse
 import os
@@ -10,7 +10,7 @@ from pathlib import Path
 
 from .tables import CACHE_VARIABLE, DOCS, progress
 
-PAGE = DOCS / "benchmarks.md"
+PAGES = DOCS / "benchmarks.md", DOCS / "convex-benchmarks.md"
 TABLES = (
     "machine",
     "rounds",
@@ -42,7 +42,11 @@ def with_block(page: str, name: str, markdown: str) -> str:
     return f"{before}{opening}\n\n{markdown.strip()}\n\n{closing}{after}"
 
 
-def run(name: str, cache: str, page: Path = PAGE) -> bool:
+def page_of(name: str) -> Path:
+    return next((page for page in PAGES if f"<!-- {name} -->" in page.read_text("utf-8")), PAGES[0])
+
+
+def run(name: str, cache: str, page: Path) -> bool:
     """Whether the benchmark finished. One that did not leaves the page as it was."""
     progress(f"{name}: running")
     start = time.perf_counter()
@@ -69,7 +73,7 @@ def main() -> None:
     if unknown := [name for name in names if name not in known]:
         parser.error(f"there is no benchmark {unknown[0]!r}. Choose from {', '.join(known)}.")
     with tempfile.TemporaryDirectory() as cache:
-        failed = [name for name in names if not run(name, cache)]
+        failed = [name for name in names if not run(name, cache, page_of(name))]
     if failed:
         sys.exit(f"Failed, with their tables left as they were: {', '.join(failed)}.")
 

@@ -4,6 +4,8 @@ None of the peers but DiLoCo communicates. On real ranks, run them through DDP; 
 give them the agents' batches joined, which has the same gradient.
 """
 
+import contextlib
+import sys
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -71,7 +73,10 @@ def muon(params: Iterable[Tensor], steps: int, rate: float) -> Trainer:
 def prodigy(params: Iterable[Tensor], steps: int) -> Trainer:
     from prodigyopt import Prodigy
 
-    optimizer = Prodigy(params, weight_decay=0.01, use_bias_correction=True, safeguard_warmup=True)
+    with contextlib.redirect_stdout(sys.stderr):  # stdout is for the tables
+        optimizer = Prodigy(
+            params, weight_decay=0.01, use_bias_correction=True, safeguard_warmup=True
+        )
     return Trainer(optimizer, schedule=_warm_up_and_decay(steps))
 
 

@@ -9,7 +9,7 @@ import torch
 from sklearn.linear_model import Lasso, Ridge
 
 from benchmarks import peers
-from benchmarks.__main__ import PAGE, TABLES, run, with_block
+from benchmarks.__main__ import TABLES, page_of, run, with_block
 from benchmarks.agents import Agents, Rank
 from benchmarks.ours import pgextra_ls
 from benchmarks.problems import Problem
@@ -157,7 +157,7 @@ def test_ranks_agree_with_the_simulation():
 
 @pytest.mark.parametrize("name", TABLES)
 def test_a_benchmark_rewrites_only_its_own_block(name):
-    page = PAGE.read_text("utf-8")
+    page = page_of(name).read_text("utf-8")
     before, after = page.split(f"<!-- {name} -->")[0], page.split(f"<!-- /{name} -->")[1]
     rewritten = with_block(with_block(page, name, "old"), name, "new\n")
     assert rewritten == f"{before}<!-- {name} -->\n\nnew\n\n<!-- /{name} -->{after}"
