@@ -43,7 +43,7 @@ def without_missing(
         usual = (MISSING - WORDS if own == () else MISSING).difference(levels)
         missing = pc.is_in(cells, pa.array([*usual, *codes], cells.type))
         if len(numbers):  # -9 also stands for -9.0 and -9,0
-            values = _as_numbers(pc.if_else(missing, None, cells))
+            values = _as_numbers(blanked(cells, missing))
             missing = pc.or_(missing, np.isin(values, numbers))
         if own:  # levels match in any letter case, so a column's own codes must too
             keys = pc.utf8_lower(pa.array(own, cells.type))
@@ -63,7 +63,7 @@ def without_missing(
             f"{table.origin.file}: the column {quoted(name)} holds {cells.type}, which is neither "
             f"numbers nor text. Leave it out with {setting('exclude', name)}."
         )
-    return pc.if_else(missing, None, cells) if pc.any(missing).as_py() else cells, sorted(found)
+    return blanked(cells, missing) if pc.any(missing).as_py() else cells, sorted(found)
 
 
 def _as_numbers(cells: pa.Array) -> np.ndarray:
@@ -153,3 +153,8 @@ def how_to_keep(name: str, word: str) -> str:
         f"If {quoted(word)} is a level of {quoted(name)}, keep it with "
         f"{column_setting('missing_values', name, [])}."
     )
+
+
+def blanked(cells: pa.Array, missing: pa.Array) -> pa.Array:
+    # Given a single null, Arrow 17 garbles the text of a sliced array.
+    return pc.if_else(missing, pa.nulls(len(cells), cells.type), cells)

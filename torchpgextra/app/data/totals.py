@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..common.errors import UserError
-from .missing import MISSING
+from .missing import MISSING, blanked
 from .names import listing, quoted
 from .numerals import read_numbers
 from .table import Origin, Table
@@ -90,7 +90,7 @@ def _readings(cells: pa.Array) -> list[np.ndarray]:
     if not pa.types.is_large_string(cells.type):
         return []
     missing = pc.is_in(cells, pa.array(MISSING, cells.type))
-    reading = read_numbers(pc.if_else(missing, None, cells))
+    reading = read_numbers(blanked(cells, missing))
     return [reading.point] if reading.comma is reading.point else [reading.point, reading.comma]
 
 
