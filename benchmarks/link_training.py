@@ -23,8 +23,9 @@ from .tables import print_table
 HOSTS, TIMEOUT = text.AGENTS, 3600
 TEST_EVERY = 64
 SHORT = 640  # steps, for a run whose schedule ends sooner
-ADAMW_RATE = 0.000625  # the best that `million` finds
-DILOCO: dict[str, Any] = {"rate": 0.00125, "outer_rate": 1.0, "outer_momentum": 0.6}  # `training`'s
+# The best that `million` finds.
+ADAMW_RATE = 0.000625
+DILOCO: dict[str, Any] = {"rate": 0.0003125, "outer_rate": 1.0, "outer_momentum": 0.6}
 
 
 class Loop(NamedTuple):

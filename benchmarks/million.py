@@ -47,7 +47,7 @@ def main() -> None:
     del outer["rate"]
     peers = {
         training.ADAMW.label: tuned(training.ADAMW, 0.000625),
-        training.DILOCO.label: tuned(training.DILOCO, 0.000625, **outer),
+        training.DILOCO.label: tuned(training.DILOCO, 0.0003125, **outer),
     }
     print_table(
         "Test loss with a million parameters",
