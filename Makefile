@@ -14,7 +14,7 @@ test: lint
 test-lowest:
 	$(PYTHON) -m venv $(VENV)-lowest
 	$(VENV)-lowest/bin/pip install --quiet --constraint constraints-lowest.txt --editable ".[recipes]" \
-		cvxpy psutil pytest pytest-timeout pytest-xdist
+		cvxpy hatchling psutil pytest pytest-timeout pytest-xdist
 	$(VENV)-lowest/bin/pytest -n 2 --dist worksteal --ignore tests/integrations --ignore tests/project
 
 lint: $(VENV)/.has-test

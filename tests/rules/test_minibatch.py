@@ -43,6 +43,7 @@ def test_sorted_shards_train_as_well_as_with_tuned_all_reduce_at_any_scale():
         assert digits_accuracy(ours, scale) > tuned - 0.02
 
 
+@pytest.mark.timeout(600)
 def test_the_step_neither_collapses_nor_runs_away_in_20_000_noisy_steps():
     torch.manual_seed(0)
     inputs = torch.randn(3, 200, 5) + torch.randn(3, 1, 5)

@@ -38,7 +38,8 @@ def assert_is(topology, matrix):
     np.testing.assert_allclose(topology.matrix, matrix, atol=1e-14)
     edges = np.argwhere(np.triu(matrix, 1))
     np.testing.assert_array_equal(topology.edges, edges, strict=True)
-    np.testing.assert_allclose(topology.weights, matrix[tuple(edges.T)], strict=True)
+    assert (topology.weights.shape, topology.weights.dtype) == ((len(edges),), np.float64)
+    np.testing.assert_allclose(topology.weights, matrix[tuple(edges.T)])
     for agent, row in enumerate(matrix):
         assert topology.neighbours(agent) == tuple(j for j in np.flatnonzero(row) if j != agent)
     values = np.linalg.eigvalsh(matrix)

@@ -26,6 +26,7 @@ from .refusals import check_backend, check_materialised
 
 Model = nn.Module | Iterable[Tensor]
 _BUCKET = 2**22  # entries
+_UNEQUAL = 3  # a ratio of ranks' batches, beyond which their statistics are weighted
 
 
 def broadcast_parameters(
@@ -46,9 +47,9 @@ def average_parameters(
 ) -> None:
     """Give every rank the mean of all ranks' parameters and buffers. All ranks must call it.
 
-    A module's BatchNorm statistics are weighted by the batches that each rank has seen. Integer
-    buffers come from the first rank. Frozen parameters and buffers that are already equal on all
-    ranks are not sent.
+    If a rank has seen under a third of another's batches, a module's BatchNorm statistics are
+    weighted by those. Integer buffers come from the first rank. Frozen parameters and buffers that
+    are already equal on all ranks are not sent.
     """
     _share(model, group, timeout, average=True)
 
@@ -77,8 +78,9 @@ def _share(
     kinds: dict[tuple[torch.dtype, str], list[Tensor]] = {}
     weights: dict[int, float] = {}
     for index, tensor in enumerate(tensors):
-        if average and (batches := sum(note["batches"][index] for note in notes)):
-            weights[id(tensor)] = size * counts.get(id(tensor), 0) / batches
+        batches = [note["batches"][index] for note in notes]
+        if average and max(batches) > _UNEQUAL * min(batches):
+            weights[id(tensor)] = size * counts.get(id(tensor), 0) / sum(batches)
         found = {note["digests"][index] for note in notes}
         if None in found or len(found) > 1:
             kinds.setdefault((tensor.dtype, backends[index]), []).append(tensor)

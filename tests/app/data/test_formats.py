@@ -33,6 +33,8 @@ def written(tmp_path):
     def write(form, frame=FRAME, labels=None, **options):
         if labels:
             options["variable_value_labels"] = labels
+        if not hasattr(pyreadstat, f"write_{form}"):
+            pytest.skip(f"This pyreadstat reads {form}, but cannot write it.")
         getattr(pyreadstat, f"write_{form}")(frame, tmp_path / "written", **options)
         return (tmp_path / "written").read_bytes()
 
