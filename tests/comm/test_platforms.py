@@ -76,17 +76,16 @@ def test_the_nccl_path_and_ranks_on_different_backends(tmp_path):
 
 
 def outwait_the_group(rank, reduction):
-    group = dist.new_group()
+    Run("sum", rank, size=2).step()  # loads the code, and brings the ranks level
+    group = dist.new_group(timeout=timedelta(seconds=4))
     run = Run("sum", rank, size=2, group=group, reduction=reduction, timeout=50).step()
-    backend = group._get_backend(torch.device("cpu"))
-    backend._set_default_timeout(timedelta(seconds=0.2))
-    backend.options._timeout = timedelta(seconds=0.2)
-    return failure_of(run.opt.step, lambda: (time.sleep(0.5 * rank), run.closure())[1])
+    delays = iter([6 * rank])
+    return failure_of(run.opt.step, lambda: (time.sleep(next(delays, 0)), run.closure())[1])
 
 
 def test_a_groups_shorter_timeout_is_the_one_named():
     error, _ = run_ranks(2, outwait_the_group, "all_reduce", timeout=40)
-    assert "process group's own timeout of 0.2 s, which caps timeout=50 s" in str(error)
+    assert "process group's own timeout of 4 s, which caps timeout=50 s" in str(error)
     assert "raise the timeout given to init_process_group" in str(error)
 
 
