@@ -32,6 +32,8 @@ class DecentralisedOptimizer(torch.optim.Optimizer, Joinable):
 
     _takes_half_precision = False
     _has_stepped: bool
+    _placement: Placement
+    _join_hook: RelayHook | None
 
     @property
     def info(self) -> Info:
@@ -111,7 +113,7 @@ class DecentralisedOptimizer(torch.optim.Optimizer, Joinable):
 
     def _attach(self, placement: Placement, module: nn.Module | None, num_examples: Any) -> None:
         Joinable.__init__(self)
-        self._join_hook: RelayHook | None = None
+        self._join_hook = None
         self._placement, self._module = placement, module
         self._examples = checked_examples(num_examples, placement.agents)
         self._engine: Engine | None = None

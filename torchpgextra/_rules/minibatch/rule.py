@@ -299,8 +299,8 @@ class MiniBatch(StepRule):
         return of_loss * start.magnitude + of_x
 
     def _read(self) -> _Scalars:
-        pairs = zip(_KINDS, self._tables, strict=True)
-        return _Scalars._make(kind._make(table.numpy().T.copy()) for kind, table in pairs)
+        size, norms, levels, edits = (table.numpy().T.copy() for table in self._tables)
+        return _Scalars(StepSize(*size), GradientNorm(*norms), LossLevel(*levels), Edits(*edits))
 
     def _write(self, scalars: _Scalars) -> None:
         for table, fields in zip(self._tables, scalars, strict=True):
