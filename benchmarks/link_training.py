@@ -138,14 +138,15 @@ def main() -> None:
         "DiLoCo, 16 local steps": run(diloco, **DILOCO),
         "Decent-DP with AdamW": run(decent_dp, rate=ADAMW_RATE),
     }
-    target = reference.losses[-1]
+    target, tests = reference.losses[-1], len(reference.losses)
     print_table(
         f"{text.STEPS:,} steps with a million parameters",
         ["Method", "Final loss", "Seconds", "To DDP's final loss", "MB sent", "DDP's over that"],
         [
             [
                 *(label, f"{own.losses[-1]:.3f}", own.seconds[-1], own.reaches(target)),
-                *(own.megabytes, reference.megabytes / own.megabytes),
+                own.megabytes,
+                reference.megabytes / own.megabytes if len(own.losses) == tests else "",
             ]
             for label, own in runs.items()
         ],
