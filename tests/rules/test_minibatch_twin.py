@@ -38,7 +38,10 @@ def test_the_iterates_are_the_twins(local_steps):
 
 @pytest.mark.parametrize(
     "shape",
-    [(2, 2), (64, 65), (65, 64), (65, 65), (130, 700), (700, 530), (3, 200_001), (9000, 40)],
+    [
+        *[(2, 2), (64, 65), (65, 64), (65, 65), (130, 700), (700, 130), (700, 530)],
+        *[(3, 200_001), (9000, 40)],
+    ],
 )
 def test_the_blocks_cover_a_matrix_once_at_a_bounded_cost(shape):
     flat = torch.zeros(2, 5 + shape[0] * shape[1] + 3)
