@@ -74,7 +74,7 @@ class LocalSteps(StepRule):
         return 36
 
     def fresh(self) -> LocalStepsRecord:
-        return LocalStepsRecord(self._update.fresh())
+        return LocalStepsRecord(self._update.fresh(), self._tracker.unsent_at_first)
 
     def rejoined(self, record: LocalStepsRecord) -> LocalStepsRecord:
         return LocalStepsRecord(record.update, record.unsent)

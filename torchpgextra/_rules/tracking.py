@@ -40,6 +40,8 @@ class Tracker:
         self._mixing = min(2.0, _LARGEST_EIGENVALUE / (options.coupling or 1.0))
         has_outer = update.takes_outer_momentum and parts.transport.size > 1
         self._outer_momentum = has_outer * _OUTER_MOMENTUM * locality(options.local_steps)
+        # As if z had waited already, since local steps drift furthest before there is a dual.
+        self.unsent_at_first = int(options.local_steps > 1 and options.compression == 2)
         self.edits = Edits(parts.layout, is_watching=self._outer_momentum > 0)
 
     def mix(self, point: Received, rows: list[Tensor]) -> None:

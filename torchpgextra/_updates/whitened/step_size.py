@@ -29,6 +29,9 @@ _MOST_DECREASE = 0.04
 _GAIN, _EARLY_GAIN, _MOST_GROWTH = 0.05, 2.0, 2.0
 _PROBE_WEIGHT = 0.25  # in the running means
 _DRIFT = 3.0  # how much unlike data shorten local steps
+# Until the dual shows how unlike the data are, they count as very unlike. A site that has fitted
+# its own labels has no gradient left from which to learn the dual.
+_FIRST_DRIFT = 0.7
 _SEARCH, _ANNEALING = 300, 200  # steps
 
 
@@ -61,7 +64,8 @@ class StepSize(NamedTuple):
         """At the start of a step. The first is about as long as `scale`, an entry of x."""
         share = min(max(entries, 1) ** -0.5, _LONGEST_STEP)
         step = np.where(self.step > 0, self.step, share * scale * counts)
-        return self._replace(step=step, peak=np.maximum(self.peak, step), age=self.age + counts)
+        peak, drift = np.maximum(self.peak, step), np.where(self.age > 0, self.drift, _FIRST_DRIFT)
+        return self._replace(step=step, peak=peak, age=self.age + counts, drift=drift)
 
     def length(self, local_steps: float) -> np.ndarray:
         """σ, annealed, and shortened where agents with unlike data would drift apart."""
@@ -102,7 +106,7 @@ class StepSize(NamedTuple):
     def steered(
         self, taken: np.ndarray, scale: np.ndarray, loss: np.ndarray, counts: np.ndarray
     ) -> "StepSize":
-        """After a move of length `taken`. `loss` is what all the agents have to gain."""
+        """After a move that counts as `taken` long. `loss` is what all the agents have to gain."""
         # Clipping in the closure shrinks the gradient's slopes, but not the measured one.
         clipping = np.where(self.measured > 0, self.given / self.measured, 1.0)
         q_of_one = clipping * self.curvature / self.predicted
@@ -141,7 +145,10 @@ class StepSize(NamedTuple):
         ones = np.ones_like(self.step)
         size = StepSize(*(means[name] / means["started"] * ones for name in self._fields))
         step, peak = np.exp(size.step), np.exp(size.peak)
-        return size._replace(step=step, peak=peak, drift=means["drift"] * ones)
+        # Agents that swing apart have larger gradients, which must not earn them longer steps.
+        # So the drift falls no faster than 1/√t.
+        earlier = self.drift * size.age / (size.age + means["local_steps"] / 2)
+        return size._replace(step=step, peak=peak, drift=np.maximum(means["drift"], earlier))
 
 
 def _annealing(age: np.ndarray) -> np.ndarray:

@@ -73,6 +73,7 @@ class Whitened(LocalUpdate):
     ) -> None:
         self._objective, self._layout, self._agents = objective, objective.layout, agents
         self._local_steps, self._saves_traffic = local_steps, saves_traffic
+        self._locality = locality(local_steps)
         self.momentum = self._layout.allocate()
         self._preconditioner = Preconditioner(self._layout)
         self._tables = [
@@ -175,7 +176,9 @@ class Whitened(LocalUpdate):
         length = length * self._small_site_factor
         move.descend(length, inputs.mix)
         move.apply_proxes(length, norms.recent)
-        taken = size.length(self._local_steps) * min(self.rate(inputs.groups), 1.0)
+        # Local steps add up, so they must bear less curvature than one alone. They count at their
+        # full length, or the curvature would rise until it had undone their shortening.
+        taken = size.length(1) * (1 + self._locality) * min(self.rate(inputs.groups), 1.0)
         level = old.loss_level.after(start.loss, has_gradient)
         size = size.steered(taken, scale, self._agents * level.to_gain, has_gradient)
         is_kept = (weight > 0) | (not inputs.has_batch)
@@ -222,6 +225,11 @@ class Whitened(LocalUpdate):
     def _commit(self, inputs: Inputs, move: MoveInPlace, scalars: _Scalars) -> None:
         assert inputs.corrected is not None
         layout, weights = self._layout, [1 - group.momentum for group in inputs.groups]
+        if inputs.mix is not None and self._locality:
+            # On unlike data, much of the momentum points where mixing has just taken x back from.
+            kept = column(1 - self._locality * scalars.step_size.drift, self.momentum)
+            for vector in (self.momentum, self._subgradient) if self._has_prox else [self.momentum]:
+                layout.shared_part(vector).mul_(kept)
         for index, pushed in move.pushes.items():
             layout.columns(self._subgradient)[index].lerp_(pushed, weights[index])
         torch._foreach_lerp_(
@@ -252,7 +260,7 @@ class Whitened(LocalUpdate):
     def _small_site_factor(self) -> np.ndarray:
         """A factor on local steps. A small site's loss is too flat to stop it from running off."""
         weights = np.clip(self._objective.weights or 1.0, _LEAST_WEIGHT, 1.0)
-        return weights ** (locality(self._local_steps) / 2)
+        return weights ** (self._locality / 2)
 
     def _scale(self, start: StartStats) -> np.ndarray:
         """The size of an entry of x. At zero, of a move that would undo the whole loss."""
