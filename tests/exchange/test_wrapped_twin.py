@@ -28,7 +28,7 @@ def twin(centres, local_steps, compression, is_coupled):
         if t % local_steps == 0:
             sent = sent + rounded(x - sent, x_bits)
             x = x - laplacian @ sent
-        if t % (every * local_steps) == 0:
+        if (t + (every == 2) * local_steps) % (every * local_steps) == 0:
             disagreement = laplacian @ rounded(z, z_bits)
             u = u - gain * disagreement
             z = max(0.5, 1 - every * local_steps / memory) * (z - disagreement)
