@@ -43,12 +43,20 @@ MULOCO = Method(
     start_on={"digits": {"rate": 0.02, "outer_rate": 1.0, "outer_momentum": 0.3}},
 )
 EVERY_STEP = [
-    ours("Ours"),
+    ours("Ours", SEEDS[:1]),
     ours("Ours, no scheduler", SEEDS[:1], scheduled=False),
     ADAMW,
     Method("All-reduce Muon", trainers.muon, {"rate": 0.01}, all_reduce=True),
     Method("All-reduce Prodigy", trainers.prodigy, all_reduce=True),
     Method("All-reduce schedule-free AdamW", trainers.ScheduleFree, {"rate": 0.01}, True),
+]
+WRAPPED = [
+    Method("AdamW in `GossipOptimizer`", trainers.gossip_adamw, seeds=SEEDS[:1]),
+    Method(
+        "The same, 16 local steps, 2 bits",
+        partial(trainers.gossip_adamw, local_steps=16, compression=2),
+        seeds=SEEDS[:1],
+    ),
 ]
 
 
@@ -62,7 +70,6 @@ def _few_bits(
 LOCAL_STEPS = [
     _few_bits(16, 2, "ring", SEEDS),
     _few_bits(16, 2, "complete"),
-    _few_bits(16, 4, "ring"),
     _few_bits(16, 4, "complete"),
     _few_bits(32, 2, "ring"),
     MULOCO,
@@ -77,11 +84,11 @@ def main() -> None:
         found = (cells(task, method, rates_of and tuned(task, rates_of)) for task in tasks)
         return [method.label, *itertools.chain(*found)]
 
-    wrapped = row(Method("AdamW in `GossipOptimizer`", trainers.gossip_adamw), rates_of=ADAMW)
+    wrapped = [row(method, rates_of=ADAMW) for method in WRAPPED]
     print_table(
         "The averaged model on held-out data: the mean and half the range over the seeds",
         ["Method", "Text, loss", "Tuned to", "Digits, accuracy", "Tuned to"],
-        [*map(row, EVERY_STEP), wrapped, *map(row, LOCAL_STEPS)],
+        [*map(row, EVERY_STEP), *wrapped, *map(row, LOCAL_STEPS)],
     )
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..common.tables import print_table
-from .runs import Batch, Task, cells, ours
+from .runs import SEEDS, Batch, Task, cells, ours
 
 CLIENTS = LABELS = 10
 ROUNDS, LOCAL_STEPS, BATCH = 50, 16, 32
@@ -82,7 +82,8 @@ def cell(labels_each: int, topology: str) -> str:
         _accuracy,
     )
     options = {"local_steps": LOCAL_STEPS, "compression": 2, "topology": topology}
-    method = ours(topology, (0,), num_examples=list(map(len, clients)), **options)
+    seeds = SEEDS if topology == "complete" else SEEDS[:1]
+    method = ours(topology, seeds, num_examples=list(map(len, clients)), **options)
     return cells(task, method)[0]
 
 

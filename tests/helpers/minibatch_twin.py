@@ -57,7 +57,7 @@ def minibatch_rule(start, batches, w, local_steps, factors):
     memory, x, mixed = max(10, 2 * local_steps), start.copy(), start.copy()
     u, m, z, v, subgradients = np.zeros((5, agents, entries))
     bend, slope, recent = np.zeros((3, agents))
-    trusted, drift = np.sqrt((x**2).mean(1)), 0.7
+    trusted, drift = np.sqrt((x**2).mean(1)), 0.0
     sigma, losses = trusted / np.sqrt(entries), [[] for _ in range(agents)]
     for t, (batch, factor) in enumerate(zip(batches, factors, strict=True), 1):
         is_exchange, annealing = t % local_steps == 0, np.sqrt(1 + t / 200)
@@ -97,6 +97,8 @@ def minibatch_rule(start, batches, w, local_steps, factors):
             sigma[i] *= min(1, 0.6 / (factor * (1 + share) * q), 1 / excess) ** 0.05
         if is_exchange:
             seen, disagreement = np.minimum(1, (u**2).sum(1) / recent**2).mean(), laplacian @ z
+            if 1 < t == local_steps:
+                seen = np.mean([max(0, 1 - own[-1] / to_gain(own)) for own in losses])
             drift = max(seen, drift * t / (t + local_steps / 2))
             m, subgradients = m * (1 - share * drift), subgradients * (1 - share * drift)
             u -= (0.35 + 0.45 * share) * disagreement

@@ -21,6 +21,10 @@ class LossLevel(NamedTuple):
         """The first losses, or a later one that is higher. Infinite if zero is no lower bound."""
         return np.where(self.level > 0, np.maximum(self.limit / 2, self.level), np.inf)
 
+    def share_gained(self, loss: np.ndarray) -> np.ndarray:
+        """Of `to_gain`, at this loss. Zero if that is infinite."""
+        return np.where(np.isfinite(self.to_gain), np.clip(1 - loss / self.to_gain, 0, 1), 0.0)
+
     def after(self, loss: np.ndarray, counts: np.ndarray) -> "LossLevel":
         position, is_first = self.batches % _WINDOW, self.batches < _WINDOW
         lowest = np.where(position == 0, loss, np.minimum(self.lowest, loss))

@@ -29,9 +29,6 @@ _MOST_DECREASE = 0.04
 _GAIN, _EARLY_GAIN, _MOST_GROWTH = 0.05, 2.0, 2.0
 _PROBE_WEIGHT = 0.25  # in the running means
 _DRIFT = 3.0  # how much unlike data shorten local steps
-# Until the dual shows how unlike the data are, they count as very unlike. A site that has fitted
-# its own labels has no gradient left from which to learn the dual.
-_FIRST_DRIFT = 0.7
 _SEARCH, _ANNEALING = 300, 200  # steps
 
 
@@ -64,8 +61,7 @@ class StepSize(NamedTuple):
         """At the start of a step. The first is about as long as `scale`, an entry of x."""
         share = min(max(entries, 1) ** -0.5, _LONGEST_STEP)
         step = np.where(self.step > 0, self.step, share * scale * counts)
-        peak, drift = np.maximum(self.peak, step), np.where(self.age > 0, self.drift, _FIRST_DRIFT)
-        return self._replace(step=step, peak=peak, age=self.age + counts, drift=drift)
+        return self._replace(step=step, peak=np.maximum(self.peak, step), age=self.age + counts)
 
     def length(self, local_steps: float) -> np.ndarray:
         """σ, annealed, and shortened where agents with unlike data would drift apart."""

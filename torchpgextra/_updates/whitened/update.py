@@ -193,8 +193,12 @@ class Whitened(LocalUpdate):
         backtracks: np.ndarray,
     ) -> dict[str, Any]:
         size, norms, levels = scalars
+        drift = np.where(start.u2 < norms.recent**2, start.u2 / norms.recent**2, start.u2 > 0)
+        if 1 < record.steps <= self._local_steps:
+            # There is no dual yet, but on unlike data each agent has fitted its own at once.
+            drift = np.maximum(drift, levels.share_gained(start.loss))
         return size.to_average() | {
-            "drift": np.where(start.u2 < norms.recent**2, start.u2 / norms.recent**2, start.u2 > 0),
+            "drift": drift,
             "level": levels.level,
             "limit": levels.limit,
             "backtracks": backtracks,
