@@ -18,16 +18,17 @@ from torch.optim.lr_scheduler import LambdaLR
 from ..common.plots import save
 from ..common.search import remembered
 from ..common.tables import print_table
-from ..training import comparison, million, text, trainers
+from ..training import comparison, text, trainers
 from ..training.muloco import MuLoCo
 from .hosts import SLOW, bytes_sent, host_pool
 
 HOSTS, TIMEOUT = text.AGENTS, 3600
 TEST_EVERY = 64
-LONGER = 1.5  # from the length of one schedule to the next
+LONGER = 1.25  # from the length of one schedule to the next
 # The best that `million` finds.
 ADAMW_RATE = 0.000625
 DILOCO: dict[str, Any] = {"rate": 0.0003125, "outer_rate": 1.0, "outer_momentum": 0.6}
+MULOCO: dict[str, Any] = {"rate": 0.01, "outer_rate": 0.7, "outer_momentum": 0.6}
 
 
 class Loop(NamedTuple):
@@ -125,13 +126,14 @@ def run(method: Callable[..., Loop], steps: int = text.STEPS, **settings: Any) -
     return Run(*remembered(name, measure))
 
 
-def soonest(run_for: Callable[[int], Run], reference: Run) -> Run:
+def soonest(run_for: Callable[[int], Run], steps: int, reference: Run) -> Run:
     """The run that reaches the reference's loss first, or else one that has had its time.
 
-    The rate decays at the end of a schedule, so each length is a run of its own.
+    The rate decays at the end of a schedule, so each length is a run of its own. The search over
+    lengths starts at `steps`, which only saves time.
     """
     target, limit = reference.losses[-1], reference.seconds[-1]
-    runs = [run_for(reference.steps)]
+    runs = [run_for(steps)]
     if runs[0].reaches(target):
         while runs[-1].reaches(target) and runs[-1].steps > TEST_EVERY:
             runs.append(run_for(round(runs[-1].steps / LONGER)))
@@ -157,17 +159,16 @@ def draw(runs: dict[str, Run], target: float) -> None:
 
 
 def main() -> None:
-    tuned: dict[str, Any] = million.tuned_inner(comparison.MULOCO, million.MULOCO_START)[0]
     few_bits = partial(run, ours, local_steps=16, compression=2)
-    methods: dict[str, Callable[[int], Run]] = {
-        "Ours, 16 local steps, 2 bits, ring": few_bits,
-        "Ours, 16 local steps, 2 bits, complete": partial(few_bits, topology="complete"),
-        comparison.MULOCO.label: partial(run, muloco, **tuned),
-        comparison.DILOCO.label: partial(run, diloco, **DILOCO),
-        "Decent-DP with AdamW": partial(run, decent_dp, rate=ADAMW_RATE),
+    methods: dict[str, tuple[Callable[[int], Run], int]] = {
+        "Ours, 16 local steps, 2 bits, ring": (few_bits, 800),
+        "Ours, 16 local steps, 2 bits, complete": (partial(few_bits, topology="complete"), 800),
+        comparison.MULOCO.label: (partial(run, muloco, **MULOCO), 800),
+        comparison.DILOCO.label: (partial(run, diloco, **DILOCO), 1562),
+        "Decent-DP with AdamW": (partial(run, decent_dp, rate=ADAMW_RATE), 1000),
     }
     reference = run(ddp, rate=ADAMW_RATE)
-    runs = {label: soonest(method, reference) for label, method in methods.items()}
+    runs = {label: soonest(*search, reference) for label, search in methods.items()}
     runs["DDP with AdamW"], target = reference, reference.losses[-1]
     print_table(
         "The race to DDP's final loss, with a million parameters",

@@ -14,7 +14,6 @@ from ..common.tables import DASH, print_table
 from . import comparison, runs, text, trainers
 
 TIMEOUT = 3600
-MULOCO_START = 0.005
 TASK = comparison.TEXT._replace(name="million", network=partial(text.Transformer, **text.MILLION))
 
 
@@ -54,7 +53,7 @@ def tuned_inner(method: runs.Method, start: float) -> tuple[dict[str, float], fl
 
 def main() -> None:
     peers = {comparison.ADAMW.label: tuned(comparison.ADAMW, 0.000625)}
-    for method, start in (comparison.MULOCO, MULOCO_START), (comparison.DILOCO, 0.0003125):
+    for method, start in (comparison.MULOCO, 0.01), (comparison.DILOCO, 0.0003125):
         settings, loss = tuned_inner(method, start)
         peers[method.label] = settings["rate"], loss
     print_table(
