@@ -6,9 +6,9 @@ b a vector and s a vector with an l1 penalty. It leaves out the guards against w
 
 import numpy as np
 
-ROWS, COLUMNS, L1, DECAY = 70, 66, 0.02, 0.1
+ROWS, COLUMNS, L1, DECAY = 134, 130, 0.02, 0.1
 SIZES = ROWS * COLUMNS, COLUMNS, COLUMNS
-BLOCKS = slice(0, 35 * COLUMNS), slice(35 * COLUMNS, SIZES[0])
+BLOCKS = slice(0, 67 * COLUMNS), slice(67 * COLUMNS, SIZES[0])
 VECTOR, SPARSE = slice(SIZES[0], -COLUMNS), slice(-COLUMNS, None)
 
 
@@ -23,9 +23,9 @@ def gradient(a, y, x):
 
 def whitened(block):
     left, values, right = np.linalg.svd(block.reshape(-1, COLUMNS), full_matrices=False)
-    values = values / np.linalg.norm(values, 4)
-    for _ in range(3):
-        values = 3.4445 * values - 4.775 * values**3 + 2.0315 * values**5
+    values = values / np.linalg.norm(values, 8)
+    for a, b, c in (6.5544, -13.5806, 7.2096), (3.2153, -2.4112, 0.5013):
+        values = a * values + b * values**3 + c * values**5
     return (left * values @ right).ravel() * np.linalg.norm(block) / np.linalg.norm(values)
 
 
@@ -88,7 +88,7 @@ def minibatch_rule(start, batches, w, local_steps, factors):
             x[i] = with_prox(before + shift[i], factor * length * metric[-1])
             s[i] = (before + shift[i] - x[i]) / (factor * length * metric[-1])
             q = sigma[i] / annealing * bend[i] / slope[i]
-            excess = sigma[i] / annealing * slope[i] / (0.04 * agents * to_gain(losses[i]))
+            excess = length * slope[i] / (0.04 * agents ** (1 - share) * to_gain(losses[i]))
             scale = max(scale, 0.03)
             trusted[i] = scale if q < 0.02 or t == 1 else trusted[i]
             growth = min(2, min(0.22 / q, 1 / excess) ** np.clip(2 / t, 0.05, 1))

@@ -40,7 +40,7 @@ def test_the_iterates_are_the_twins(local_steps):
 @pytest.mark.parametrize(
     "shape",
     [
-        *[(2, 2), (64, 65), (65, 64), (65, 65), (130, 700), (700, 130), (700, 530)],
+        *[(2, 2), (128, 129), (129, 128), (129, 129), (130, 700), (700, 130), (700, 530)],
         *[(3, 200_001), (9000, 40), (2**18 + 70,)],
     ],
 )
@@ -51,7 +51,7 @@ def test_the_pieces_cover_a_parameter_once_at_a_bounded_cost(shape):
         covered, pieces = torch.zeros(2, shape.numel()), list(cut(0, shape, most))
         for rows in pieces:
             rows.of([covered]).add_(1)
-            assert min(rows.height, rows.width) <= 64
+            assert min(rows.height, rows.width) <= 128
             assert rows.entries <= most or rows.length == rows.height
         assert (covered == 1).all()
         blocks.append([r.height for r in pieces for _ in range(r.length // (r.height or 1))])
@@ -65,7 +65,9 @@ def test_whitening_evens_out_singular_values_and_keeps_the_norm(scale):
     spread, rank_one = torch.logspace(0, -1.5, 8)[:, None] * rows, torch.randn(8, 1) * rows[:1]
     blocks = scale * torch.stack([spread, rank_one, 0 * rows])
     found = whitener(blocks @ blocks.mT) @ blocks / scale
-    assert torch.linalg.cond(found[0]) < 2
+    assert torch.linalg.cond(found[0]) < 3.2
+    by_direction = found[0].norm(dim=1)
+    assert by_direction[0] < by_direction.median()
     torch.testing.assert_close(found[0].norm(), spread.norm())
     torch.testing.assert_close(found[1:], blocks[1:] / scale, rtol=0, atol=1e-3)
 

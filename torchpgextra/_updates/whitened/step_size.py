@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._engine.options import locality
+
 # Of σ over the parameters' root mean square. A pretrained model with a new head starts on a
 # plateau, where q alone would let σ grow until it wipes out the weights.
 _LONGEST_STEP = 0.15
@@ -23,7 +25,7 @@ _TARGET, _FAR = 0.22, 0.02  # of q
 _UNSTABLE = 0.6
 _UNSAFE = 2.0  # the q of a single move
 # Of the first losses, what one move may take off its own batch's. With a small batch and a wide
-# model, a longer move fits noise, which q cannot see. Averaging n agents' moves allows n times it.
+# model, a longer move fits noise, which q cannot see.
 _MOST_DECREASE = 0.04
 # One step corrects this power of the error in σ: 2/t of it at step t, and at least the gain.
 _GAIN, _EARLY_GAIN, _MOST_GROWTH = 0.05, 2.0, 2.0
@@ -100,14 +102,21 @@ class StepSize(NamedTuple):
         return self._replace(step=np.where(has_left, self.step / 2, self.step))
 
     def steered(
-        self, taken: np.ndarray, scale: np.ndarray, loss: np.ndarray, counts: np.ndarray
+        self,
+        local_steps: int,
+        rate: float,
+        scale: np.ndarray,
+        loss: np.ndarray,
+        counts: np.ndarray,
     ) -> "StepSize":
-        """After a move that counts as `taken` long. `loss` is what all the agents have to gain."""
+        """After a move at this `rate`. `loss` is what the averaged agents have to gain."""
         # Clipping in the closure shrinks the gradient's slopes, but not the measured one.
         clipping = np.where(self.measured > 0, self.given / self.measured, 1.0)
-        q_of_one = clipping * self.curvature / self.predicted
-        q, q_taken = q_of_one * self.length(1), q_of_one * taken
-        excess = self.length(1) * self.predicted / clipping / (_MOST_DECREASE * loss)
+        q = clipping * self.curvature / self.predicted * self.length(1)
+        # Local steps add up, so they must bear less curvature than one alone. They count at their
+        # full length, or the curvature would rise until it had undone their shortening.
+        q_taken = q * (1 + locality(local_steps)) * min(rate, 1.0)
+        excess = self.length(local_steps) * self.predicted / clipping / (_MOST_DECREASE * loss)
         scale = np.maximum(scale, _LEAST_SCALE)
         is_far = (q < _FAR) | (self.scale == 0)
         trusted = np.where(is_far, scale, self.scale)

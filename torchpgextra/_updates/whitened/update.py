@@ -71,9 +71,11 @@ class Whitened(LocalUpdate):
     def __init__(
         self, objective: Objective, local_steps: int, saves_traffic: bool, agents: int = 1
     ) -> None:
-        self._objective, self._layout, self._agents = objective, objective.layout, agents
+        self._objective, self._layout = objective, objective.layout
         self._local_steps, self._saves_traffic = local_steps, saves_traffic
         self._locality = locality(local_steps)
+        # Between exchanges an agent goes on from its own noisy point, where the others are no help.
+        self._averaged = agents ** (1 - self._locality)
         self.momentum = self._layout.allocate()
         self._preconditioner = Preconditioner(self._layout)
         self._tables = [
@@ -176,11 +178,9 @@ class Whitened(LocalUpdate):
         length = length * self._small_site_factor
         move.descend(length, inputs.mix)
         move.apply_proxes(length, norms.recent)
-        # Local steps add up, so they must bear less curvature than one alone. They count at their
-        # full length, or the curvature would rise until it had undone their shortening.
-        taken = size.length(1) * (1 + self._locality) * min(self.rate(inputs.groups), 1.0)
         level = old.loss_level.after(start.loss, has_gradient)
-        size = size.steered(taken, scale, self._agents * level.to_gain, has_gradient)
+        to_gain, rate = self._averaged * level.to_gain, self.rate(inputs.groups)
+        size = size.steered(self._local_steps, rate, scale, to_gain, has_gradient)
         is_kept = (weight > 0) | (not inputs.has_batch)
         return move, _Scalars(size, norms, level), is_kept, is_outside
 

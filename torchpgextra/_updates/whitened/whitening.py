@@ -9,13 +9,14 @@ import math
 import torch
 from torch import Tensor
 
-_SIDE = 64  # of a Gram matrix, at most
-# Where both sides exceed this, it is half that. Such layers run at a CPU's full speed, so the cost
-# would show.
-_WIDE = 512
+_SIDE = 128  # of a Gram matrix, at most
+# A layer with both sides above 512 runs at a CPU's full speed, so the cost would show.
+_WIDE, _SIDE_IF_WIDE = 512, 32
 _MOST_ENTRIES = 1 << 18  # of a block with few columns
-# Muon's Newton–Schulz polynomial. Three rounds lift singular values up to 40-fold.
-_POLYNOMIAL, _ROUNDS = (3.4445, -4.775, 2.0315), 3
+# Two Newton–Schulz rounds, s ← a·s + b·s³ + c·s⁵, take each singular value in [0.025, 1] to about
+# 1 ± 1/2. They are minimax fits, as in Polar Express (arXiv:2505.16932), but for s times 0.85. So
+# s = 1 ends low: a dominant direction has the most curvature, and would hold the step down.
+_FIRST, _SECOND = (6.5544, -13.5806, 7.2096), (3.2153, -2.4112, 0.5013)
 
 
 def block_height(rows: int, columns: int) -> int:
@@ -23,7 +24,7 @@ def block_height(rows: int, columns: int) -> int:
     if columns <= _SIDE:
         most = _MOST_ENTRIES // columns
     else:
-        most = _SIDE // 2 if min(rows, columns) > _WIDE else _SIDE
+        most = _SIDE_IF_WIDE if min(rows, columns) > _WIDE else _SIDE
     return math.ceil(rows / math.ceil(rows / most))
 
 
@@ -43,15 +44,16 @@ def whiten_(matrices: list[Tensor], heights: list[int]) -> None:
 def whitener(gram: Tensor) -> Tensor:
     """For each Gram matrix B·Bᵀ of a batch, the symmetric Q that whitens B and keeps its norm."""
     tiny = torch.finfo(gram.dtype).tiny
-    # Dividing by the trace first keeps the squares of the next line in range.
+    # Dividing by the trace first keeps the squares in range.
     unit = gram / _trace(gram).clamp_(min=tiny)
-    gram = unit / torch.linalg.vector_norm(unit, dim=(1, 2), keepdim=True).clamp_(min=tiny)
-    q = factor = _polynomial(gram)
-    for _ in range(_ROUNDS - 1):
-        gram = factor.bmm(gram).bmm(factor)
-        factor = _polynomial(gram)
-        q = q.bmm(factor)
-    norm2 = q.bmm(unit).mul_(q).sum((1, 2), keepdim=True)
+    square = unit.bmm(unit)
+    # A close bound on the largest eigenvalue, which the first round takes as 1.
+    top = torch.linalg.vector_norm(square, dim=(1, 2), keepdim=True).clamp_(min=tiny).sqrt_()
+    gram = unit / top
+    first = _polynomial(gram, square.div_(top.square()), *_FIRST)
+    gram = torch.bmm(first.bmm(gram), first, out=gram)
+    q = torch.bmm(first, _polynomial(gram, gram.bmm(gram), *_SECOND), out=gram)
+    norm2 = torch.bmm(q, unit, out=first).mul_(q).sum((1, 2), keepdim=True)
     return q.mul_(norm2.clamp_(min=0.01).rsqrt_())
 
 
@@ -59,11 +61,10 @@ def _is_tall(blocks: Tensor) -> bool:
     return blocks.shape[1] > blocks.shape[2]
 
 
-def _polynomial(gram: Tensor) -> Tensor:
-    constant, linear, quadratic = _POLYNOMIAL
-    value = torch.baddbmm(gram, gram, gram, beta=linear, alpha=quadratic)
-    value.diagonal(0, 1, 2).add_(constant)
-    return value
+def _polynomial(gram: Tensor, square: Tensor, a: float, b: float, c: float) -> Tensor:
+    """a + b·gram + c·square, which is written over `square`."""
+    square.mul_(c).add_(gram, alpha=b).diagonal(0, 1, 2).add_(a)
+    return square
 
 
 def _trace(matrices: Tensor) -> Tensor:
