@@ -142,6 +142,9 @@ def soonest(run_for: Callable[[int], Run], steps: int, reference: Run) -> Run:
             # A little over the limit, since the pace varies from run to run.
             factor = min(LONGER, 1.05 * limit / runs[-1].seconds[-1])
             runs.append(run_for(round(runs[-1].steps * factor)))
+    if any(own.reaches(target) for own in runs) and len(runs) > 1:
+        # The last two lie on either side of the target, and their spacing would favour a near hit.
+        runs.append(run_for(round(math.sqrt(runs[-1].steps * runs[-2].steps))))
     return min(reversed(runs), key=lambda own: own.reaches(target) or math.inf)
 
 

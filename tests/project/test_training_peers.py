@@ -68,7 +68,9 @@ def test_fedavg_takes_the_mean_of_the_agents_own_runs():
         torch.testing.assert_close(shared[0], own.mean(0))
 
 
-@pytest.mark.parametrize(("needs", "steps"), [(400, 410), (1400, 1562), (10_000, 4200)])
+@pytest.mark.parametrize(
+    ("needs", "steps"), [(350, 367), (400, 410), (1300, 1397), (1400, 1562), (10_000, 4200)]
+)
 def test_a_peer_runs_until_it_reaches_the_loss_or_has_had_the_time(needs, steps):
     def run_for(length):
         return Run(length, [length / 10], [needs / length], 0)
